@@ -1,0 +1,1 @@
+"""Fast, certified training of large sparse linear models."""

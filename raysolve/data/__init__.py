@@ -1,0 +1,1 @@
+"""Readers and encoders: from files and frames to matrices. Private."""
