@@ -1,0 +1,182 @@
+"""What a model remembers of its input, so that new data gives the same columns.
+
+The fields of these classes are a stored format: a new one needs a default, and a change of
+meaning needs a new version.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, ClassVar, Literal
+
+from raysolve.errors import InputError
+
+LabelType = Literal["integer", "float", "boolean", "text"]
+
+_VERSION = 1
+
+
+class Encoder(ABC):
+    kind: ClassVar[str]
+    label_type: LabelType | None
+
+    @property
+    @abstractmethod
+    def n_features(self) -> int: ...
+
+    @abstractmethod
+    def _feature_name(self, index: int) -> str: ...
+
+    @abstractmethod
+    def _check(self) -> None:
+        """Raise ValueError if the fields contradict one another."""
+
+    def feature_names(self, indices: Iterable[int]) -> list[str]:
+        wanted = [int(index) for index in indices]
+        if wanted and not 0 <= min(wanted) <= max(wanted) < self.n_features:
+            raise IndexError(f"feature indices must be from 0 to {self.n_features - 1}")
+        return [self._feature_name(index) for index in wanted]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The encoder as plain JSON values."""
+        from pydantic import TypeAdapter
+
+        fields = TypeAdapter(type(self)).dump_python(self, mode="json")
+        return {"version": _VERSION, "kind": self.kind, **fields}
+
+    @staticmethod
+    def from_dict(stored: Any) -> "Encoder":
+        """The inverse of `to_dict`. It trusts nothing, since models come from files."""
+        from pydantic import TypeAdapter, ValidationError
+
+        try:
+            _require(isinstance(stored, dict), "it is not a mapping")
+            version = stored.get("version")
+            _require(version == _VERSION, f"version {version!r} may need a newer raysolve")
+            kinds = [cls for cls in (IndexEncoder, TableEncoder) if cls.kind == stored.get("kind")]
+            _require(bool(kinds), "its kind is unknown")
+            encoder: Encoder = TypeAdapter(kinds[0]).validate_python(stored)
+            encoder._check()
+        except ValueError as error:
+            reason = str(error)
+            if isinstance(error, ValidationError):
+                first = error.errors()[0]
+                reason = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+            raise InputError(f"the model's encoder cannot be read: {reason}") from None
+        return encoder
+
+
+@dataclass(frozen=True)
+class IndexEncoder(Encoder):
+    """Features known by position: svmlight files and matrices."""
+
+    kind: ClassVar[str] = "index"
+    width: int
+    index_base: int | None = None  # None if the model has not seen svmlight
+    hashed: bool = False
+    label_type: LabelType | None = None
+
+    @property
+    def n_features(self) -> int:
+        return self.width
+
+    def _feature_name(self, index: int) -> str:
+        return f"hash {index}" if self.hashed else str(index + (self.index_base or 0))
+
+    def _check(self) -> None:
+        _require(0 < self.width < 2**62, "its width is out of range")
+        _require(self.index_base in (None, 0, 1), "its index base is neither 0 nor 1")
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """A column that is one feature."""
+
+    column: str
+    fill: float  # stands in for a missing value
+
+
+@dataclass(frozen=True)
+class OneHot:
+    """A column or a cross, with a feature for each category or combination seen in training."""
+
+    columns: tuple[str, ...]
+    # Of a cross only. Its feature k combines the levels codes[0][k], codes[1][k], ...
+    codes: tuple[tuple[int, ...], ...] = ()
+
+
+@dataclass(frozen=True, repr=False)
+class TableEncoder(Encoder):
+    """Features made from named columns: those of `terms` in order, then the hashed ones."""
+
+    kind: ClassVar[str] = "table"
+    terms: tuple[Numeric | OneHot, ...]
+    levels: dict[str, tuple[str, ...]]  # each column's categories; "" is the missing value
+    hashed: tuple[tuple[str, ...], ...] = ()  # columns and crosses
+    hash_width: int = 0
+    target: str | None = None
+    weight: str | None = None
+    label_type: LabelType | None = None
+
+    def __repr__(self) -> str:
+        return f"<TableEncoder of {len(self.columns)} columns into {self.n_features} features>"
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        """The first feature of each term, and then the first hashed one."""
+        return list(accumulate(map(self._width, self.terms), initial=0))
+
+    @property
+    def n_features(self) -> int:
+        return self.offsets[-1] + self.hash_width
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that a table needs for prediction."""
+        groups = [(t.column,) if isinstance(t, Numeric) else t.columns for t in self.terms]
+        return list(dict.fromkeys(name for group in [*groups, *self.hashed] for name in group))
+
+    def _width(self, term: Numeric | OneHot) -> int:
+        if isinstance(term, Numeric):
+            return 1
+        return len(term.codes[0] if term.codes else self.levels[term.columns[0]])
+
+    def _feature_name(self, index: int) -> str:
+        position = bisect_right(self.offsets, index) - 1
+        index -= self.offsets[position]
+        if position == len(self.terms):
+            return f"hash {index}"
+        term = self.terms[position]
+        if isinstance(term, Numeric):
+            return term.column
+        codes = [codes[index] for codes in term.codes] or [index]
+        return " & ".join(
+            f"{column}={self.levels[column][code] or '(missing)'}"
+            for column, code in zip(term.columns, codes, strict=True)
+        )
+
+    def _check(self) -> None:
+        _require(bool(self.terms or self.hashed) and all(self.hashed), "it has no columns")
+        _require(0 < self.hash_width < 2**62 if self.hashed else not self.hash_width, "bad width")
+        for column, levels in self.levels.items():
+            _require(0 < len(levels) == len(set(levels)), f"{column!r} has faulty categories")
+        for term in self.terms:
+            if isinstance(term, Numeric):
+                _require(math.isfinite(term.fill), f"{term.column!r} has no finite fill value")
+                continue
+            problem = f"the categories of {term.columns!r} are faulty"
+            _require(bool(term.columns) and set(term.columns) <= self.levels.keys(), problem)
+            _require(len(term.codes) == (len(term.columns) if term.columns[1:] else 0), problem)
+            for column, codes in zip(term.columns, term.codes, strict=False):
+                _require(0 < len(codes) == len(term.codes[0]), problem)
+                _require(0 <= min(codes) <= max(codes) < len(self.levels[column]), problem)
+            _require(all(a < b for a, b in pairwise(zip(*term.codes, strict=True))), problem)
+
+
+def _require(condition: bool, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)

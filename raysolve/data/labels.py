@@ -1,0 +1,115 @@
+"""Targets and sample weights, from any format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raysolve.data.categories import TEXT
+from raysolve.data.cells import FEW, Cells, Profile
+from raysolve.data.dataset import Place, Stray
+from raysolve.data.encoder import LabelType
+from raysolve.data.notation import MISSING, NUMBERS, Kind
+from raysolve.errors import InputError
+from raysolve.kernels.jit import Array
+
+_EXACT_DIGITS = 15
+
+
+@dataclass(frozen=True)
+class LabelSurvey:
+    profile: Profile
+    # The distinct labels both ways, as the other parts have a say. None if there are many.
+    numbers: Array | None
+    texts: Array | None
+
+
+def row_place(name: str, first_row: int, row: int) -> Place:
+    return partial(str, f"{name}, row {first_row + row + 1}")
+
+
+def label_cells(labels: Array, name: str, what: str = "the target") -> Cells:
+    if labels.ndim != 1 or labels.dtype.kind not in "biufUS":
+        raise InputError(f"{name}: {what} must be a vector of numbers or strings")
+    if labels.dtype.kind == "f" and labels.dtype.itemsize > 8:
+        labels = labels.astype(np.float64)
+    native = labels.astype(labels.dtype.newbyteorder("="), copy=False)
+    return Cells(what, pa.array(native), partial(row_place, name, 0))
+
+
+def survey_labels(cells: Cells) -> LabelSurvey:
+    numbers = _integers(cells) if pa.types.is_integer(cells.values.type) else cells.lenient_numbers
+    distinct = pc.unique(numbers[: 4 * FEW])
+    if len(distinct) <= FEW < len(numbers):
+        distinct = pc.unique(numbers)
+    few = len(distinct) <= FEW
+    has_texts = few if cells.has_numeric_type else cells.has_few_texts
+    return LabelSurvey(
+        cells.profile,
+        distinct.to_numpy() if few else None,
+        _strings(cells.texts) if has_texts else None,
+    )
+
+
+def merge_labels(surveys: Sequence[LabelSurvey]) -> tuple[LabelType, Array | None]:
+    """The type of the labels, and the distinct ones in order unless there are many."""
+    label_type = type_of_labels(Profile.merged([survey.profile for survey in surveys]))
+    sets = [survey.texts if label_type == "text" else survey.numbers for survey in surveys]
+    known = [labels for labels in sets if labels is not None]
+    distinct = np.unique(np.concatenate(known)) if len(known) == len(sets) else None
+    if distinct is None or len(distinct) > FEW:
+        return label_type, None
+    if label_type == "text":
+        return label_type, distinct[distinct != ""]
+    dtype = {"integer": np.int64, "float": np.float64, "boolean": np.bool_}[label_type]
+    return label_type, distinct[np.isfinite(distinct)].astype(dtype)
+
+
+def type_of_labels(profile: Profile) -> LabelType:
+    if profile.typed_text or profile.is_padded_code:
+        return "text"
+    if profile.only(Kind.INTEGER, Kind.PADDED, *MISSING):
+        return "integer" if max(profile.widths, default=0) <= _EXACT_DIGITS else "text"
+    if profile.only(*NUMBERS, *MISSING):
+        return "float"
+    return "boolean" if profile.only(Kind.BOOLEAN, *MISSING) else "text"
+
+
+def read_labels(cells: Cells, label_type: LabelType | None) -> tuple[Array, Stray | None]:
+    """The labels as the type that the model knows, and the first that is not a number."""
+    label_type = label_type or type_of_labels(cells.profile)
+    if label_type == "text":
+        labels = _strings(cells.texts)[cells.codes]
+        cells.refuse(labels == "", "is missing. Every row needs a label.")
+        return labels, cells.profile.stray or cells.profile.absent
+    numbers = cells.numbers()
+    cells.refuse(np.isnan(numbers), "is missing. Every row needs a label.")
+    if label_type == "boolean":
+        cells.refuse((numbers != 0) & (numbers != 1), "is neither true nor false")
+        return numbers.astype(bool), None
+    if label_type == "integer":
+        if pa.types.is_integer(cells.values.type):
+            return _integers(cells), None
+        if ((numbers == np.rint(numbers)) & (abs(numbers) <= 2**53)).all():
+            return numbers.astype(np.int64), None
+    return numbers, None
+
+
+def read_weights(cells: Cells) -> Array:
+    weights = cells.numbers()
+    cells.refuse(~(weights >= 0), "is not a weight, which is a number from 0 up")
+    return weights
+
+
+def _integers(cells: Cells) -> Array:
+    try:
+        return cells.values.cast(pa.int64()).drop_null().to_numpy()
+    except pa.ArrowInvalid:
+        raise InputError(f"{cells.name} holds integers past 2**63. Store them as text.") from None
+
+
+def _strings(texts: pa.Array) -> Array:
+    return np.array(texts.cast(TEXT).to_pylist(), dtype=str)

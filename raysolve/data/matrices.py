@@ -1,0 +1,152 @@
+"""Matrices and vectors in .npz, .npy and Matrix Market files."""
+
+import io
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from raysolve.data.dataset import narrowed
+from raysolve.data.files import File, find_file
+from raysolve.data.formats import Layout, layout_of
+from raysolve.data.source import MAX_FEATURES, MAX_LINE_BYTES, check_width
+from raysolve.data.text import Text
+from raysolve.errors import InputError
+from raysolve.kernels.jit import Array
+
+
+def read_matrix(path: str | os.PathLike[str], *, max_features: int = MAX_FEATURES) -> Any:
+    """A finite float matrix, as canonical CSR or, if it is stored dense, as a C-ordered array."""
+    file = find_file(path)
+    return matrix_of(file, layout_of(file), max_features)
+
+
+def read_vector(path: str | os.PathLike[str]) -> Array:
+    """A finite float64 vector, from a matrix with one row or column or a list of numbers."""
+    from raysolve.data.labels import label_cells
+
+    file = find_file(path)
+    cells = label_cells(vector_of(file), file.name, "the vector")
+    vector = cells.numbers()
+    cells.refuse(np.isnan(vector), "is not a finite number")
+    return vector.copy()
+
+
+def matrix_of(file: File, layout: Layout, max_features: int) -> Any:
+    X = _stored_array(file, layout, max_features)
+    if X.ndim != 2 or X.dtype.kind not in "biuf":
+        raise InputError(f"{file.name} is not a matrix of real numbers: {X.dtype}, {X.shape}")
+    check_width(X.shape[1], max_features, file.name)
+    dtype = np.float32 if X.dtype == np.float32 else np.float64
+    if sp.issparse(X):
+        X = sp.csr_array(X.astype(dtype, copy=False))
+        X.sum_duplicates()
+        X = narrowed(X)
+    else:
+        X = np.ascontiguousarray(X, dtype)
+    finite = np.isfinite(X.data if sp.issparse(X) else X)
+    if not finite.all():
+        entry = finite.argmin()
+        row = np.searchsorted(X.indptr, entry, "right") if sp.issparse(X) else entry // len(X.T) + 1
+        raise InputError(f"{file.name}, row {row}: a value is not a finite number")
+    return X
+
+
+def vector_of(file: File) -> Array:
+    layout = layout_of(file)
+    if layout.format in ("svmlight", "csv"):  # one value on each line
+        lines = _content(file, layout).decode(errors="replace").rstrip().splitlines()
+        return np.array(lines, dtype=str)
+    return as_vector(_stored_array(file, layout, MAX_FEATURES), file.name)
+
+
+def as_vector(array: Any, name: str) -> Array:
+    if array.ndim not in (1, 2) or (array.ndim == 2 and 1 not in array.shape):
+        raise InputError(f"{name} is not a vector: its shape is {array.shape}")
+    return (array.toarray() if sp.issparse(array) else array).ravel()
+
+
+def npz_entry(file: File, name: str) -> Array | None:
+    with _reading(file), file.open_raw() as stream, np.load(stream, allow_pickle=False) as entries:
+        return entries.get(name)
+
+
+@contextmanager
+def _reading(file: File) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, KeyError, OverflowError, MemoryError, RuntimeError) as error:
+        reason = str(error)
+        if "pickle" in reason:
+            reason = "it holds Python objects, which could run code. Save numbers or strings."
+        raise InputError(f"{file.name} cannot be read: {reason}") from error
+
+
+def _stored_array(file: File, layout: Layout, max_features: int) -> Any:
+    with _reading(file):
+        if layout.format == "mtx":
+            return _matrix_market(file, layout, max_features)
+        if layout.format == "npy":
+            with file.open() as stream:
+                return np.lib.format.read_array(io.BytesIO(stream.read()), allow_pickle=False)
+        if layout.format != "npz":
+            raise ValueError(f"it seems to be {layout.format}, not .npz, .npy or Matrix Market")
+        with file.open_raw() as stream, np.load(stream, allow_pickle=False) as entries:
+            if "format" in entries:
+                return _sparse(entries, file.name, max_features)
+            if "X" not in entries and len(entries) != 1:
+                raise ValueError("it holds neither a scipy sparse matrix nor an entry X")
+            return entries["X" if "X" in entries else entries.files[0]]
+
+
+def _sparse(entries: Mapping[str, Array], name: str, max_features: int) -> Any:
+    """What `scipy.sparse.save_npz` wrote. `load_npz` would take the indices on trust."""
+    format, shape = entries["format"].astype(str).item(), tuple(entries["shape"].tolist())
+    _check_shape(shape, name, max_features)
+
+    def integers(entry: str) -> Array:
+        if (array := entries[entry]).dtype.kind not in "iu":
+            raise ValueError(f"its {entry} are not integers")
+        return array
+
+    if format == "coo":
+        coordinates = integers("coords") if "coords" in entries else map(integers, ["row", "col"])
+        return sp.coo_array((entries["data"], tuple(coordinates)), shape=shape)
+    if format == "dia":
+        return sp.dia_array((entries["data"], integers("offsets")), shape=shape)
+    if format not in ("csr", "csc", "bsr"):
+        raise ValueError(f"its sparse format {format!r} is unknown")
+    values, indptr = entries["data"], integers("indptr")
+    X = getattr(sp, f"{format}_array")((values, integers("indices"), indptr), shape=shape)
+    if indptr[-1] != len(values) or (indptr[1:] < indptr[:-1]).any():
+        raise ValueError("its indptr does not rise to the number of values")
+    X.check_format(full_check=True)
+    return X
+
+
+def _matrix_market(file: File, layout: Layout, max_features: int) -> Any:
+    from scipy.io import mminfo, mmread
+
+    content = _content(file, layout)
+    rows, columns, entries, *_ = mminfo(io.BytesIO(content))
+    _check_shape((rows, columns), file.name, max_features)
+    if entries > 2 * len(content):
+        raise ValueError(f"it is cut short of the {entries:,} entries that it declares")
+    return mmread(io.BytesIO(content), spmatrix=False)
+
+
+def _content(file: File, layout: Layout) -> bytes:
+    return b"".join(chunk for _, chunk in Text(file, layout.encoding, MAX_LINE_BYTES).chunks())
+
+
+def _check_shape(shape: tuple[int, ...], name: str, max_features: int) -> None:
+    if len(shape) != 2:
+        raise ValueError(f"its shape is {shape}, not that of a matrix")
+    check_width(shape[1], max_features, name)
+    if shape[0] > max(max_features, MAX_FEATURES):  # even empty rows take memory
+        raise ValueError(f"its {shape[0]:,} rows are over the limit. Raise max_features.")

@@ -1,0 +1,118 @@
+"""How numbers are written in text: decimal marks, thousands, and near misses."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raysolve.kernels.jit import Array
+
+
+class Kind(IntEnum):
+    """What a cell holds."""
+
+    BLANK = 0
+    ABSENT = 1  # NA, null, ...
+    INTEGER = 2
+    PADDED = 3  # 007
+    FLOAT = 4
+    BOOLEAN = 5
+    QUANTITY = 6  # 36 months
+    MISSPELT = 7  # $5, 12%, (3.5), inf, and 1,234 where that is ambiguous
+    WORD = 8
+
+
+MISSING = [Kind.BLANK, Kind.ABSENT]
+NUMBERS = [Kind.INTEGER, Kind.PADDED, Kind.FLOAT]
+
+_SPACERS = " \u00a0\u202f\u2009'\u2019"
+_ABSENT = r"(?i)na|n/a|#n/a|<na>|[+-]?nan|null|none|\\n|\?"
+_UNIT = r"[\pL°/²³]{1,12}\.?"
+_AMOUNT = rf"(\p{{Nd}}+([.,\x{{ff0e}}{_SPACERS}]\p{{Nd}}{{3}})*([.,\x{{ff0e}}]\p{{Nd}}+)?)"
+_MISSPELT = (
+    rf"[-+(<>~≈\x{{2013}}\x{{ff0d}}\p{{Sc}} ]*{_AMOUNT}([eE][+-]?\d+)?"
+    rf"([-)%\p{{Sc}}\pZ]*|\pZ{_UNIT})|[+-]?\d+[.,]\d+{_UNIT}|(?i:[+-]?inf(inity)?)"
+)
+
+
+class Notation(NamedTuple):
+    decimal: str = "."
+    doubtful: str = ","  # the marks that could mean either thing before exactly three digits
+
+    @classmethod
+    def declared(cls, decimal: str | None) -> "Notation":
+        return cls(decimal, "") if decimal else cls()
+
+
+def matches(texts: pa.Array, pattern: str) -> Array:
+    return pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
+
+
+def is_ambiguous(texts: pa.Array, marks: str = ".,") -> Array:
+    return matches(texts, rf"[+-]?[1-9]\d{{0,2}}[{marks}]\d{{3}}")
+
+
+def classify(texts: pa.Array, notation: Notation) -> tuple[Array, Array]:
+    """The Kind of each trimmed text, and its value or NaN."""
+    texts = pc.replace_substring(texts, "\u2212", "-")
+    is_number = matches(texts, _number(notation.decimal))
+    if notation.doubtful:
+        is_number = is_number & ~is_ambiguous(texts, notation.doubtful)
+    kinds, values = np.empty(len(texts), np.int8), np.full(len(texts), np.nan)
+
+    if is_number.any():
+        numbers = texts.filter(is_number)
+        plain = pc.replace_substring_regex(numbers, f"[{_grouping(notation.decimal)}]", "")
+        values[is_number] = pc.replace_substring(plain, ",", ".").cast(pa.float64())
+        patterns = {Kind.PADDED: r"0\d+", Kind.INTEGER: r"[+-]?\d+"}
+        kinds[is_number] = _first_match(plain, patterns, Kind.FLOAT)
+    if not is_number.all():
+        others = texts.filter(~is_number)
+        patterns = {
+            Kind.BLANK: "",
+            Kind.ABSENT: _ABSENT,
+            Kind.BOOLEAN: "(?i)true|false",
+            Kind.QUANTITY: rf"\d+ {_UNIT}",
+            Kind.MISSPELT: _MISSPELT,
+        }
+        kinds[~is_number] = _first_match(others, patterns, Kind.WORD)
+    if (is_boolean := kinds == Kind.BOOLEAN).any():
+        values[is_boolean] = matches(texts.filter(is_boolean), "(?i)true")
+    return kinds, values
+
+
+def infer_notation(samples: Sequence[pa.Array], delimiter: str) -> Notation:
+    """What equally long samples of a file's columns prove about its numbers."""
+    texts = pa.concat_arrays(samples)
+    shape = len(samples), len(samples[0])
+    point, comma = (matches(texts, _number(mark)).reshape(shape) for mark in ".,")
+    filled = ~matches(texts, f"|{_ABSENT}").reshape(shape)
+    numeric = 2 * (point | comma).sum(axis=1, keepdims=True) > filled.sum(axis=1, keepdims=True)
+    proves_point, proves_comma = point & ~comma & numeric, comma & ~point & numeric
+
+    # Between commas, a quoted "1,5" is as likely to be a list.
+    if proves_comma.any() and not proves_point.any() and delimiter != ",":
+        decimal, other, proof = ",", ".", proves_comma
+    elif proves_point.any() or delimiter != ";":
+        decimal, other, proof = ".", ",", proves_point
+    else:
+        return Notation(".", ".,")
+    groups_thousands = matches(texts.filter(proof.ravel()), f".*[{other}].*").any()
+    return Notation(decimal, "" if groups_thousands else other)
+
+
+def _grouping(decimal: str) -> str:
+    return ("," if decimal == "." else ".") + _SPACERS
+
+
+def _number(decimal: str) -> str:
+    whole = rf"\d+|[1-9]\d{{0,2}}([{_grouping(decimal)}]\d{{3}})+"
+    return rf"[+-]?(({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?"
+
+
+def _first_match(texts: pa.Array, patterns: dict[Kind, str], default: Kind) -> Array:
+    found = [matches(texts, pattern) for pattern in patterns.values()]
+    return np.select(found, list(patterns), default)

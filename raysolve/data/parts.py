@@ -1,0 +1,123 @@
+"""Cutting a source into parts that can be read on different machines."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from raysolve.data.files import File, find_files
+from raysolve.data.formats import Layout, layout_of
+from raysolve.data.source import Source
+from raysolve.errors import InputError
+
+_FAMILIES = {"csv": "table", "parquet": "table", "arrow": "table", "svmlight": "svmlight"}
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Consecutive rows of a source: a file, a stretch of one, or a table in memory."""
+
+    source: Source  # for its options; it holds no frame
+    layout: Layout
+    size: int  # in bytes, as stored
+    file: File | None = None
+    table: Any = field(default=None, repr=False)
+    start: int = 0  # bytes of svmlight, or row groups of Parquet
+    stop: int | None = None
+    first_row: int = 0  # of a table, for messages
+
+    @property
+    def name(self) -> str:
+        return self.file.name if self.file else self.source.name
+
+
+def split(source: Source, count: int) -> list[Part]:
+    """Parts of similar size, in the order of the rows: about `count`, or one for each file.
+
+    Plain svmlight, Parquet and frames can be cut. Other files stay whole, so there may be fewer.
+    """
+    if source.frame is not None:
+        return list(_table_slices(table_part(source, source.frame), count))
+    files = [file for path in source.paths for file in find_files(path, source.folder)]
+    wholes = [
+        Part(source, layout_of(file, source.format, source.encoding), file.size, file)
+        for file in files
+    ]
+    _check_formats(source, wholes)
+    total = sum(whole.size for whole in wholes)
+    parts: list[Part] = []
+    for whole in wholes:
+        pieces = math.ceil(count * whole.size / total)
+        if pieces > 1 and whole.layout == Layout("svmlight"):
+            parts += _byte_ranges(whole, pieces)
+        elif pieces > 1 and whole.layout == Layout("parquet"):
+            parts += _row_groups(whole, pieces)
+        else:
+            parts.append(whole)
+    return parts
+
+
+def table_part(source: Source, frame: Any) -> Part:
+    """One frame or Arrow table, such as a block of `ray.data`, under the options of `source`."""
+    from raysolve.data.columnar import to_arrow
+
+    source.check_options("arrow", source.name)
+    table = to_arrow(frame)
+    return Part(replace(source, frame=None), Layout("arrow"), table.nbytes, table=table)
+
+
+def _check_formats(source: Source, parts: list[Part]) -> None:
+    first = parts[0]
+    for part in parts:
+        if _FAMILIES.get(part.layout.format) != _FAMILIES.get(first.layout.format):
+            raise InputError(
+                f"{first.name} is {first.layout.format} but {part.name} is {part.layout.format}. "
+                "Name files of one kind, for example with a glob."
+            )
+    # Where CSV and Parquet are mixed, the options for text are meant for the CSV.
+    part = next((part for part in parts if part.layout.format == "csv"), first)
+    source.check_options(part.layout.format, part.name)
+
+
+def _table_slices(whole: Part, count: int) -> Iterator[Part]:
+    rows = whole.table.num_rows
+    count = min(count, rows)
+    if count <= 1:
+        yield whole
+        return
+    for start, stop in pairwise(rows * piece // count for piece in range(count + 1)):
+        table = whole.table.take(np.arange(start, stop))  # a slice would pickle every row
+        yield replace(whole, table=table, size=table.nbytes, first_row=start)
+
+
+def _byte_ranges(whole: Part, count: int) -> Iterator[Part]:
+    assert whole.file
+    cuts = {0, whole.size}
+    with whole.file.open_raw() as stream:
+        for piece in range(1, count):
+            position, limit = (whole.size * k // count for k in (piece, piece + 1))
+            stream.seek(position)
+            while position < limit and (window := stream.read(2**16)):
+                if (found := window.find(b"\n")) >= 0:
+                    cuts.add(position + found + 1)
+                    break
+                position += len(window)
+    for start, stop in pairwise(sorted(cuts)):
+        yield replace(whole, start=start, stop=stop, size=stop - start)
+
+
+def _row_groups(whole: Part, count: int) -> Iterator[Part]:
+    from raysolve.data.columnar import row_group_sizes
+
+    assert whole.file
+    edges = np.cumsum([0, *row_group_sizes(whole.file)])
+    if edges[-1] == 0:
+        yield whole
+        return
+    nearest = (int(abs(edges - edges[-1] * piece / count).argmin()) for piece in range(1, count))
+    for start, stop in pairwise(sorted({0, *nearest, len(edges) - 1})):
+        size = int(whole.size * (edges[stop] - edges[start]) / edges[-1])
+        yield replace(whole, start=start, stop=stop, size=size, first_row=int(edges[start]))

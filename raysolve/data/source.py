@@ -1,0 +1,243 @@
+"""`read`: what to load, and how."""
+
+import codecs
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+from raysolve.errors import InputError
+
+MAX_FEATURES = 2**28
+MAX_LINE_BYTES = 2**26
+HASH_WIDTH = 2**20
+
+_TABLE_OPTIONS = {"target", "weight", "drop", "numeric", "categorical", "hashed", "crosses"}
+_TABLE_OPTIONS |= {"hash_width", "decimal"}
+_MATRIX_OPTIONS = {"target", "weight", "n_features"}
+# Each format, and the options that mean something for it.
+FORMATS = {
+    "svmlight": {"index_base", "n_features", "hash_width", "encoding"},
+    "csv": _TABLE_OPTIONS | {"delimiter", "encoding", "header"},
+    "parquet": _TABLE_OPTIONS,
+    "arrow": _TABLE_OPTIONS,
+    "npz": _MATRIX_OPTIONS,
+    "npy": _MATRIX_OPTIONS,
+    "mtx": _MATRIX_OPTIONS,
+}
+_ALIASES = {"libsvm": "svmlight", "tsv": "csv", "feather": "arrow"}
+_FRAME_TYPES = {
+    "pandas": ["DataFrame"],
+    "polars": ["DataFrame", "LazyFrame"],
+    "pyarrow": ["Table", "RecordBatch"],
+}
+
+Names = str | Iterable[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Data that has not been read yet. See `read` for the fields."""
+
+    paths: tuple[str, ...] = ()
+    frame: Any = field(default=None, repr=False)
+    folder: str = ""  # where relative paths start: a worker's own directory is another one
+    format: str | None = None
+    target: str | None = None
+    weight: str | None = None
+    drop: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    hashed: tuple[str, ...] = ()
+    crosses: tuple[tuple[str, ...], ...] = ()
+    hash_width: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    index_base: int | None = None
+    n_features: int | None = None
+    max_features: int = MAX_FEATURES
+    max_line_bytes: int = MAX_LINE_BYTES
+
+    @property
+    def name(self) -> str:
+        """What messages call this data."""
+        if len(self.paths) > 1:
+            return f"{self.paths[0]} and {len(self.paths) - 1} more"
+        return self.paths[0] if self.paths else "the table"
+
+    def check_options(self, format: str, name: str) -> None:
+        """Refuse an option that `format` would ignore."""
+        for option in sorted(set.union(*FORMATS.values()) - FORMATS[format]):
+            if getattr(self, option) not in (None, ()):
+                kind = f"{format} data" if self.paths else "a frame"
+                raise InputError(f"{name}: the option {option} does not apply to {kind}")
+
+
+def read(
+    paths: Any,
+    *,
+    format: str | None = None,
+    target: str | os.PathLike[str] | None = None,
+    weight: str | os.PathLike[str] | None = None,
+    drop: Names = (),
+    numeric: Names = (),
+    categorical: Names = (),
+    hashed: Names = (),
+    crosses: Iterable[str | Sequence[str]] = (),
+    hash_width: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    index_base: int | None = None,
+    n_features: int | None = None,
+    max_features: int = MAX_FEATURES,
+    max_line_bytes: int = MAX_LINE_BYTES,
+) -> Source:
+    """Describe data to fit or to predict on. Nothing is read until it is needed.
+
+    Parameters
+    ----------
+    paths : path, list of paths, or frame
+        Files, folders, globs or `pyarrow.fs` URIs; or a pandas, polars or Arrow table.
+    format : {"svmlight", "csv", "tsv", "parquet", "arrow", "npz", "npy", "mtx"}, optional
+        By default it follows from each file's content and extension.
+    target, weight : str, optional
+        The columns of labels and of sample weights. For a matrix: an entry of the `.npz`
+        file (by default `y` and `sample_weight`), or the path of a vector.
+    drop : list of str
+        Columns that give no features of their own. Crosses may still use them.
+    numeric, categorical, hashed : list of str
+        Columns to read as numbers, as one-hot categories and as hashed categories.
+        The others are numeric or one-hot according to their content.
+    crosses : list
+        Groups of columns whose combinations are categories: `("a", "b")` or `"a*b"`.
+    hash_width : int, optional
+        The number of features that hashed columns share, by default 2**20.
+        For svmlight, giving it hashes the indices.
+    delimiter, decimal, encoding : str, optional
+        The separator, decimal mark and encoding of text. Needed only where it is ambiguous.
+    header : int, optional
+        The line of the column names, counted from 1, or 0 if there is none.
+    index_base : {0, 1}, optional
+        The first svmlight index. By default 0 if that index occurs, and otherwise 1.
+    n_features : int, optional
+        The width of svmlight data or a matrix, if it is wider than the files show.
+    max_features, max_line_bytes : int
+        Wider data and longer lines are refused before memory is spent on them.
+    """
+    if format is not None:
+        format = str(format).lower()
+        if format == "tsv":
+            delimiter = delimiter or "\t"
+        format = _ALIASES.get(format, format)
+        if format not in FORMATS:
+            raise InputError(f"format must be one of {', '.join(FORMATS)}, not {format!r}")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    if index_base not in (None, 0, 1):
+        raise InputError(f"index_base must be 0 or 1, not {index_base!r}")
+    _check_count("max_features", max_features)
+    _check_count("max_line_bytes", max_line_bytes)
+    if header is not None:
+        _check_count("header", header, least=0)
+    for option, width in (("hash_width", hash_width), ("n_features", n_features)):
+        if width is not None:
+            _check_count(option, width)
+            check_width(width, max_features, option)
+    if hash_width is not None and n_features is not None:
+        raise InputError("give hash_width or n_features, not both: each sets the width")
+
+    frame = paths if is_frame(paths) else None
+    return Source(
+        paths=_paths(paths) if frame is None else (),
+        frame=frame,
+        folder=os.getcwd(),
+        format=format,
+        target=None if target is None else str(target),
+        weight=None if weight is None else str(weight),
+        drop=_names(drop),
+        numeric=_names(numeric),
+        categorical=_names(categorical),
+        hashed=_names(hashed),
+        crosses=tuple(map(_cross, [crosses] if isinstance(crosses, str) else crosses or ())),
+        hash_width=_plain(hash_width),
+        delimiter=None if delimiter is None else _delimiter(delimiter),
+        decimal=decimal,
+        encoding=None if encoding is None else _encoding(encoding),
+        header=_plain(header),
+        index_base=_plain(index_base),
+        n_features=_plain(n_features),
+        max_features=int(max_features),
+        max_line_bytes=int(max_line_bytes),
+    )
+
+
+def is_frame(value: object) -> bool:
+    """Whether this is a pandas, polars or Arrow table. It imports none of them."""
+    return any(
+        isinstance(value, getattr(sys.modules.get(module), name, ()))
+        for module, names in _FRAME_TYPES.items()
+        for name in names
+    )
+
+
+def check_width(width: int, max_features: int, name: str) -> None:
+    if width > max_features:
+        raise InputError(
+            f"{name}: {width:,} features are over the limit of {max_features:,}. "
+            "Hash them into fewer (hashed, hash_width), or raise max_features."
+        )
+
+
+def _check_count(option: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) < 2**62:
+        raise InputError(f"{option} must be a whole number, at least {least}, not {value!r}")
+
+
+def _plain(number: int | None) -> int | None:
+    return None if number is None else int(number)
+
+
+def _paths(paths: Any) -> tuple[str, ...]:
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes)
+    try:
+        names = tuple(os.fsdecode(path) for path in (paths if several else [paths]))
+    except TypeError:
+        raise InputError(f"read takes paths or a frame, not {type(paths).__name__}") from None
+    if not names or not all(names):
+        raise InputError("read was given no path")
+    return names
+
+
+def _names(names: Any) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return tuple(dict.fromkeys(map(str, names if several else [names])))
+
+
+def _cross(cross: str | Sequence[str]) -> tuple[str, ...]:
+    columns = _names(map(str.strip, cross.split("*")) if isinstance(cross, str) else cross)
+    if len(columns) < 2:
+        raise InputError(f"a cross needs two columns or more, as in 'origin*dest', not {cross!r}")
+    return columns
+
+
+def _delimiter(delimiter: str) -> str:
+    delimiter = "\t" if delimiter in ("tab", "\\t") else str(delimiter)
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+        raise InputError(f"delimiter must be one ASCII character or 'tab', not {delimiter!r}")
+    return delimiter
+
+
+def _encoding(encoding: str) -> str:
+    try:
+        "a".encode(encoding)
+    except (LookupError, TypeError, UnicodeError):
+        raise InputError(f"{encoding!r} is not a known text encoding") from None
+    return codecs.lookup(encoding).name.removesuffix("-sig")

@@ -1,0 +1,26 @@
+"""What the parts of a source tell one another before they are encoded."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from raysolve.data.encoder import Encoder
+from raysolve.kernels.jit import Array
+
+if TYPE_CHECKING:
+    from raysolve.data.labels import LabelSurvey
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A summary of one part, whose size does not grow with its rows."""
+
+    name: str
+    n_rows: int
+    labels: "LabelSurvey | None"
+    features: Any  # an IndexSurvey or a TableSurvey
+
+
+class Summary(NamedTuple):
+    encoder: Encoder
+    labels: Array | None  # distinct and sorted; None without a target, or past 10,000
+    n_rows: int

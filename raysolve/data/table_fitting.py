@@ -1,0 +1,203 @@
+"""From a table's columns to an encoder: a survey of each part, then one decision for all."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from raysolve.data.categories import positions, sorted_levels
+from raysolve.data.cells import Cells, Profile, not_a_number
+from raysolve.data.dataset import quoted
+from raysolve.data.encoder import LabelType, Numeric, OneHot, TableEncoder
+from raysolve.data.names import require_names
+from raysolve.data.notation import MISSING, NUMBERS, Kind
+from raysolve.data.parallel import thread_map
+from raysolve.data.source import HASH_WIDTH, Source, check_width
+from raysolve.errors import InputError
+from raysolve.kernels.jit import Array
+
+# "36 months" and "60 months" are categories, but a column of many such values is a measure.
+_MOST_QUANTITY_LEVELS = 20
+_ROLES = ("target", "weight", "drop", "numeric", "categorical", "hashed")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options of `read`, in the names that a table gives its columns."""
+
+    roles: dict[str, str]  # for every column: one of _ROLES, or "auto"
+    crosses: list[tuple[str, ...]]  # one-hot
+    hashed: list[tuple[str, ...]]  # columns and crosses
+
+    @classmethod
+    def of(cls, source: Source, names: Collection[str], table: str) -> "Plan":
+        roles = dict.fromkeys(names, "auto")
+        for role in _ROLES:
+            given = getattr(source, role)
+            given = [given] if isinstance(given, str) else given or []
+            for name in require_names(given, names, table).values():
+                if roles[name] != "auto":
+                    raise InputError(f"{quoted(name)} is named in both {roles[name]} and {role}")
+                roles[name] = role
+        hashed: list[tuple[str, ...]] = [(name,) for name in names if roles[name] == "hashed"]
+        crosses = []
+        for given in source.crosses:
+            found = require_names(given, names, table)
+            cross = tuple(found[name] for name in given)
+            if any(roles[name] == "target" for name in cross):
+                raise InputError("a cross cannot use the target, which it would give away")
+            if any(roles[name] == "hashed" for name in cross):
+                hashed.append(cross)
+            else:
+                crosses.append(cross)
+        if source.hash_width and not hashed:
+            raise InputError("hash_width needs columns to hash: name them in hashed")
+        return cls(roles, list(dict.fromkeys(crosses)), list(dict.fromkeys(hashed)))
+
+    def having(self, *roles: str) -> list[str]:
+        return [name for name, role in self.roles.items() if role in roles]
+
+
+class TableSurvey(NamedTuple):
+    name: str
+    plan: Plan
+    profiles: dict[str, Profile]
+    keys: dict[str, pa.Array]  # of the columns that may be categories
+    combinations: list[list[Array]]  # for each cross and each of its columns, places in `keys`
+
+
+def survey_table(
+    source: Source, name: str, columns: Mapping[str, Cells], n_threads: int
+) -> TableSurvey:
+    plan = Plan.of(source, columns, name)
+    crossed = {column for cross in plan.crosses for column in cross}
+
+    def examine(column: str) -> tuple[Profile | None, pa.Array | None]:
+        cells, role = columns[column], plan.roles[column]
+        profile = cells.profile if role in ("auto", "numeric") else None
+        keyed = role == "categorical" or column in crossed
+        if role == "auto" and not keyed:
+            # Another part may yet show that what looks numeric here is a column of codes.
+            blank = cells.profile.only(Kind.BLANK)
+            keyed = blank or cells.has_few_texts or not _is_numeric(cells.profile)
+        return profile, cells.keys if keyed else None
+
+    def combinations(cross: tuple[str, ...]) -> list[Array]:
+        return _distinct_rows([columns[column].codes for column in cross])
+
+    found = dict(zip(columns, thread_map(examine, columns, n_threads), strict=True))
+    return TableSurvey(
+        name,
+        plan,
+        {column: profile for column, (profile, _) in found.items() if profile is not None},
+        {column: keys for column, (_, keys) in found.items() if keys is not None},
+        thread_map(combinations, plan.crosses, n_threads),
+    )
+
+
+def fit_table_encoder(
+    source: Source, surveys: Sequence[TableSurvey], label_type: LabelType | None
+) -> TableEncoder:
+    plan = surveys[0].plan
+    surveys = [_renamed(survey, surveys[0]) for survey in surveys]
+    levels: dict[str, pa.Array] = {}
+
+    def levels_of(column: str) -> pa.Array:
+        if column not in levels:
+            for survey in surveys:
+                if column not in survey.keys:
+                    raise InputError(
+                        f"column {quoted(column)} holds numbers in {survey.name} but categories "
+                        "elsewhere. Name it in categorical or in numeric."
+                    )
+            levels[column] = sorted_levels([survey.keys[column] for survey in surveys])
+        return levels[column]
+
+    terms: list[Numeric | OneHot] = []
+    for column in plan.having("auto", "numeric", "categorical"):
+        role = plan.roles[column]
+        if role != "categorical":
+            profile = Profile.merged([survey.profiles[column] for survey in surveys])
+            if role == "numeric" or _is_numeric(profile):
+                count = profile.count(*NUMBERS, Kind.BOOLEAN)
+                terms.append(Numeric(column, float(profile.total / max(count, 1))))
+                continue
+            _refuse_spoilt_numbers(column, profile, [s.keys.get(column) for s in surveys])
+        levels_of(column)
+        terms.append(OneHot((column,)))
+
+    for number, cross in enumerate(plan.crosses):
+        members = []
+        for member, column in enumerate(cross):
+            known = levels_of(column)
+            codes = [
+                positions(s.keys[column], known)[s.combinations[number][member]] for s in surveys
+            ]
+            members.append(np.concatenate(codes))
+        members = _distinct_rows(members)
+        order = np.lexsort(members[::-1])
+        terms.append(OneHot(cross, tuple(tuple(member[order].tolist()) for member in members)))
+
+    if not terms and not plan.hashed:
+        raise InputError(f"{source.name} has no columns left to make features of")
+    encoder = TableEncoder(
+        tuple(terms),
+        {column: tuple(keys.to_pylist()) for column, keys in levels.items()},
+        tuple(plan.hashed),
+        (source.hash_width or HASH_WIDTH) if plan.hashed else 0,
+        next(iter(plan.having("target")), None),
+        next(iter(plan.having("weight")), None),
+        label_type,
+    )
+    check_width(encoder.n_features, source.max_features, source.name)
+    return encoder
+
+
+def _is_numeric(profile: Profile) -> bool:
+    if profile.only(Kind.BLANK):
+        return not profile.categorical
+    if profile.categorical or profile.is_padded_code:
+        return False
+    if profile.typed_text and profile.only(Kind.INTEGER, Kind.PADDED, Kind.BLANK):
+        return False  # digits that someone chose to store as text
+    return profile.only(*NUMBERS, *MISSING) or profile.only(Kind.BOOLEAN, *MISSING)
+
+
+def _refuse_spoilt_numbers(column: str, profile: Profile, keys: list[pa.Array | None]) -> None:
+    """Refuse to make categories of a column that is, for the most part, meant as numbers."""
+    numeric = profile.count(*NUMBERS, Kind.QUANTITY, Kind.MISSPELT)
+    if profile.categorical or not profile.stray or numeric < profile.count(Kind.WORD, Kind.BOOLEAN):
+        return
+    quantities = not profile.count(*NUMBERS, Kind.MISSPELT) and all(k is not None for k in keys)
+    if quantities and len(sorted_levels(keys)) <= min(_MOST_QUANTITY_LEVELS, numeric / 2):
+        return
+    raise InputError(
+        f"{not_a_number(profile.stray, f'column {quoted(column)}')} The column seems meant as "
+        "numbers: correct the cell, or name the column in categorical, hashed or drop."
+    )
+
+
+def _distinct_rows(members: Sequence[Array]) -> list[Array]:
+    """The distinct combinations of equally long arrays of codes."""
+    if not len(members[0]):
+        return list(members)
+    ids = members[0]
+    for member in members[1:]:  # numbered anew at each step, so that they cannot overflow
+        numbered = pc.dictionary_encode(ids.astype(np.int64) * (int(member.max()) + 1) + member)
+        ids = numbered.indices.to_numpy()
+    examples = np.empty(len(numbered.dictionary), np.int64)
+    examples[ids] = np.arange(len(ids))
+    return [member[examples] for member in members]
+
+
+def _renamed(survey: TableSurvey, first: TableSurvey) -> TableSurvey:
+    """A survey under the names of the first file, whose columns it must share."""
+    names = require_names(survey.plan.roles, first.plan.roles, first.name)
+    require_names(first.plan.roles, survey.plan.roles, survey.name)
+    return survey._replace(
+        profiles={names[column]: profile for column, profile in survey.profiles.items()},
+        keys={names[column]: keys for column, keys in survey.keys.items()},
+    )
