@@ -1,0 +1,150 @@
+"""Asynchronous dual coordinate ascent: each update solves for one row's dual variable.
+
+The dual variable of a row is a slope of its loss. The table holds `-sum(weight * slope * x) / l2`,
+of which the coefficients are a simple function. The intercept has no penalty, so it borrows one
+around a centre that the solver moves after each pass.
+"""
+
+from typing import NamedTuple
+
+from raysolve.kernels.clock import Clock, ahead, next_batch, prefetch_examples
+from raysolve.kernels.intrinsics import load, store
+from raysolve.kernels.jit import Array, inline, kernel
+from raysolve.kernels.losses import POISSON, LossTerms, terms
+from raysolve.kernels.penalties import PenaltyTerms, best_response, clip, soft_threshold
+from raysolve.kernels.replica import Replica, add, add_row, prefetch_cells, read
+from raysolve.kernels.rows import Examples, Rows, each_or_all, entry_at, span
+
+_MAX_NEWTON_STEPS = 50
+
+
+class DualRule(NamedTuple):
+    intercept_reach: float  # the squared value of the intercept's column; 0 for no intercept
+    curvature_bound: float
+    # A thread counts its own changes to private cells this many times over, which stands in for
+    # the changes of the others until the next exchange (as in CoCoA+, Ma et al., 2015).
+    amplification: float
+    prefetch_table: bool
+
+
+@kernel
+def ascend(
+    examples: Examples,
+    loss: LossTerms,
+    penalty: PenaltyTerms,
+    rule: DualRule,
+    duals: Array,
+    replica: Replica,
+    clock: Clock,
+) -> float:
+    """Update rows until the clock runs out. Returns an estimate of the gap along the way."""
+    rows = examples.rows
+    progress = 0.0
+    while True:
+        batch = next_batch(clock, replica)
+        if batch.first == batch.last:
+            return progress
+        for position in range(batch.first, batch.last):
+            prefetch_examples(clock, batch, position, examples, duals)
+            if rule.prefetch_table:
+                prefetch_cells(replica, rows, ahead(clock, batch, position + 2), 1)
+
+            row = load(clock.order, position)
+            weight = each_or_all(examples.weights, row)
+            if weight == 0:
+                continue
+            margin, norm = _margin_and_norm(rows, row, penalty, rule, replica)
+            old, reach = load(duals, row), weight / penalty.l2
+            target = load(examples.targets, row)
+            change, slack = _best_change(loss, target, margin, old, reach * norm, rule)
+            progress += weight * slack
+            if change != 0:
+                store(duals, row, old + change)
+                amount = -reach * change
+                if rule.intercept_reach > 0:
+                    add(replica, 0, amount * rule.intercept_reach * rule.amplification)
+                add_row(replica, rows, row, amount * rule.amplification, amount)
+
+
+@inline
+def _margin_and_norm(
+    rows: Rows, row: int, penalty: PenaltyTerms, rule: DualRule, replica: Replica
+) -> tuple[float, float]:
+    """The row's margin, and how fast its own dual variable moves that margin."""
+    start, stop = span(rows, row)
+    margin = read(replica, 0)
+    norm = rule.intercept_reach * rule.amplification
+    threshold = penalty.l1 / penalty.l2
+    if penalty.uniform and replica.private.size == replica.shared.size:
+        squares = 0.0
+        if threshold == 0:
+            for entry in range(start, stop):
+                slot, value = entry_at(rows, start, entry)
+                margin += value * load(replica.private, slot)
+                squares += value * value
+        else:
+            for entry in range(start, stop):
+                slot, value = entry_at(rows, start, entry)
+                margin += value * soft_threshold(load(replica.private, slot), threshold)
+                squares += value * value
+        norm += squares * rule.amplification
+    elif penalty.uniform:
+        for entry in range(start, stop):
+            slot, value = entry_at(rows, start, entry)
+            margin += value * soft_threshold(read(replica, slot), threshold)
+            norm += value * value * _amplification(rule, replica, slot)
+    else:
+        for entry in range(start, stop):
+            slot, value = entry_at(rows, start, entry)
+            freedom = 1 / each_or_all(penalty.weights, slot)
+            free = soft_threshold(freedom * read(replica, slot), threshold)
+            margin += value * clip(penalty, slot, free)
+            norm += freedom * value * value * _amplification(rule, replica, slot)
+    return margin, norm
+
+
+@inline
+def _best_change(
+    loss: LossTerms, target: float, margin: float, old: float, stiffness: float, rule: DualRule
+) -> tuple[float, float]:
+    """Solve `old + change = slope(margin - stiffness * change)` by guarded Newton steps.
+
+    Also returns, to second order, this row's part of the duality gap.
+    """
+    _, slope, curvature, _ = terms(loss, target, margin)
+    full = slope - old
+    slack = full * full / (2 * max(curvature, 0.1 * rule.curvature_bound))
+    change = full / (1 + stiffness * curvature)
+    if stiffness * rule.curvature_bound <= 0.75 and loss.code != POISSON:
+        return change, slack
+    # The answer lies between no change and the full one. Bisecting breaks Newton's cycles.
+    near, far = 0.0, full
+    for attempt in range(_MAX_NEWTON_STEPS):
+        _, slope, curvature, _ = terms(loss, target, margin - stiffness * change)
+        miss = slope - old - change
+        if miss * full > 0:
+            near = change
+        else:
+            far = change
+        guess = change + miss / (1 + stiffness * curvature)
+        inside = (guess - near) * (guess - far) <= 0
+        if inside and abs(guess - change) <= 0.1 * abs(change):
+            return guess, slack
+        change = guess if inside and attempt % 4 < 3 else (near + far) / 2
+    return near, slack
+
+
+@inline
+def _amplification(rule: DualRule, replica: Replica, slot: int) -> float:
+    return rule.amplification if slot < replica.private.size else 1.0
+
+
+@kernel
+def coefficients(penalty: PenaltyTerms, table: Array, params: Array, start: int, stop: int) -> None:
+    """Fill a range of `params` with the coefficients that the table stands for."""
+    threshold = penalty.l1 / penalty.l2
+    for slot in range(start, stop):
+        if penalty.uniform:
+            store(params, slot, soft_threshold(load(table, slot), threshold))
+        else:
+            store(params, slot, best_response(penalty, slot, penalty.l2 * load(table, slot)))

@@ -1,0 +1,30 @@
+"""AsyRK (Liu, Wright and Sridhar, 2014): project onto one equation after another."""
+
+from raysolve.kernels.clock import Clock, next_batch, prefetch_examples
+from raysolve.kernels.intrinsics import load
+from raysolve.kernels.jit import Array, kernel
+from raysolve.kernels.random import uniform
+from raysolve.kernels.replica import Replica, add, add_row, replica_dot
+from raysolve.kernels.rows import Examples, entry_at, span
+
+
+@kernel
+def project(system: Examples, steps: Array, whole_row: bool, x: Replica, clock: Clock) -> None:
+    """Update until the clock runs out. `steps` holds the step over each row's squared norm."""
+    rows = system.rows
+    while True:
+        batch = next_batch(clock, x)
+        if batch.first == batch.last:
+            return
+        for position in range(batch.first, batch.last):
+            prefetch_examples(clock, batch, position, system, steps)
+            row = load(clock.order, position)
+            residual = replica_dot(x, rows, row, 1, 0) - load(system.targets, row)
+            amount = -load(steps, row) * residual
+            start, stop = span(rows, row)
+            if whole_row:
+                add_row(x, rows, row, amount, amount)
+            elif stop > start:
+                entry = start + int(uniform(clock.seed, position) * (stop - start))
+                slot, value = entry_at(rows, start, entry)
+                add(x, slot, amount * (stop - start) * value)

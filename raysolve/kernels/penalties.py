@@ -1,0 +1,97 @@
+"""The separable penalty `l1 |w| + l2 w^2 / 2` inside bounds, one coefficient at a time."""
+
+from math import isinf
+from typing import NamedTuple
+
+from raysolve.kernels.intrinsics import load
+from raysolve.kernels.jit import Array, inline, kernel
+from raysolve.kernels.rows import each_or_all
+
+
+class PenaltyTerms(NamedTuple):
+    l1: float
+    l2: float
+    weights: Array  # multiply l1 and l2. These three hold one value for each slot, or one for all
+    low: Array
+    high: Array
+    uniform: bool  # no weights and no bounds
+    group_strength: float
+    group_of: Array  # each slot's group; empty if there are no groups
+    group_starts: Array  # group g holds the slots group_starts[g]:group_starts[g + 1]
+
+
+@inline
+def soft_threshold(value: float, threshold: float) -> float:
+    return value - min(max(value, -threshold), threshold)
+
+
+@inline
+def clip(penalty: PenaltyTerms, slot: int, value: float) -> float:
+    return min(max(value, each_or_all(penalty.low, slot)), each_or_all(penalty.high, slot))
+
+
+@inline
+def prox(penalty: PenaltyTerms, slot: int, value: float, step: float, shrink: float) -> float:
+    """The proximal step, given `shrink = 1 / (1 + step * weight * l2)`."""
+    if penalty.uniform:
+        return shrink * soft_threshold(value, step * penalty.l1)
+    threshold = step * penalty.l1 * each_or_all(penalty.weights, slot)
+    return clip(penalty, slot, shrink * soft_threshold(value, threshold))
+
+
+@inline
+def group_factor(penalty: PenaltyTerms, norm: float, step: float) -> float:
+    """What the group's own proximal step multiplies a block of this norm by."""
+    threshold = step * penalty.group_strength
+    return 1 - threshold / norm if norm > threshold else 0.0
+
+
+@inline
+def _value(penalty: PenaltyTerms, slot: int, w: float) -> float:
+    return each_or_all(penalty.weights, slot) * (penalty.l1 * abs(w) + penalty.l2 / 2 * w * w)
+
+
+@inline
+def best_response(penalty: PenaltyTerms, slot: int, pull: float) -> float:
+    """The `w` that maximises `pull * w - penalty(w)`; a finite stand-in where none does."""
+    weight = each_or_all(penalty.weights, slot)
+    excess = soft_threshold(pull, weight * penalty.l1)
+    if weight * penalty.l2 > 0:
+        return clip(penalty, slot, excess / (weight * penalty.l2))
+    bound = each_or_all(penalty.high if excess > 0 else penalty.low, slot)
+    return clip(penalty, slot, 0.0 if excess == 0 or isinf(bound) else bound)
+
+
+@kernel
+def separable_value(
+    penalty: PenaltyTerms, params: Array, start: int, stop: int
+) -> tuple[float, int]:
+    """The penalty on a range of slots, and how many of their coefficients are not zero."""
+    outputs = params.shape[1]
+    total, nonzeros = 0.0, 0
+    for output in range(outputs):
+        for slot in range(max(start, 1), stop):
+            w = load(params, slot * outputs + output)
+            total += _value(penalty, slot, w)
+            nonzeros += w != 0
+    return total, nonzeros
+
+
+@kernel
+def separable_conjugate(
+    penalty: PenaltyTerms, gradient: Array, scale: float, start: int, stop: int
+) -> float:
+    """The conjugate at `-scale * gradient`, which the caller has made sure is finite."""
+    outputs = gradient.shape[1]
+    total = 0.0
+    for output in range(outputs):
+        if penalty.uniform and penalty.l2 > 0:
+            for slot in range(max(start, 1), stop):
+                excess = soft_threshold(scale * load(gradient, slot * outputs + output), penalty.l1)
+                total += excess * excess * (0.5 / penalty.l2)
+            continue
+        for slot in range(max(start, 1), stop):
+            pull = -scale * load(gradient, slot * outputs + output)
+            w = best_response(penalty, slot, pull)
+            total += pull * w - _value(penalty, slot, w)
+    return total

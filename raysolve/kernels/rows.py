@@ -1,0 +1,107 @@
+"""One way to read a row, whether the matrix is sparse, dense or one-hot.
+
+numba compiles a kernel once for each form, so the choice costs nothing inside it.
+"""
+
+from typing import Any, NamedTuple
+
+from numba import types
+from numba.extending import overload
+
+from raysolve.kernels.intrinsics import atomic_load, load, prefetch
+from raysolve.kernels.jit import Array, inline
+
+_CACHE_LINE = 64
+_LINES_AHEAD = 12  # the processor's own prefetcher takes over on longer rows
+
+
+class Rows(NamedTuple):
+    """A matrix in compressed rows."""
+
+    starts: Array  # int64; row i holds the entries starts[i]:starts[i + 1]
+    columns: Array | None  # uint32; None if every row holds every column
+    values: Array | float  # float32 or float64; one number if all entries are equal
+
+
+class Examples(NamedTuple):
+    """Rows with their targets."""
+
+    rows: Rows
+    targets: Array
+    weights: Array  # one for each row, or one for all; over all shards they sum to 1
+
+
+def _column(columns: Any, start: int, entry: int) -> int:
+    raise NotImplementedError("only kernels call this")
+
+
+def _value(values: Any, entry: int) -> float:
+    raise NotImplementedError("only kernels call this")
+
+
+def _prefetch_entries(entries: Any, start: int, stop: int) -> None:
+    raise NotImplementedError("only kernels call this")
+
+
+@overload(_column, jit_options={"forceinline": True, "_nrt": False}, strict=False)
+def _compile_column(columns: Any, start: Any, entry: Any) -> Any:
+    if isinstance(columns, types.Array):
+        # Compiles to a plain load, but keeps LLVM from vector gathers, which are slower.
+        return lambda columns, start, entry: types.int64(atomic_load(columns, entry))
+    return lambda columns, start, entry: entry - start
+
+
+@overload(_value, jit_options={"forceinline": True, "_nrt": False}, strict=False)
+def _compile_value(values: Any, entry: Any) -> Any:
+    if isinstance(values, types.Array):
+        return lambda values, entry: types.float64(load(values, entry))
+    return lambda values, entry: values
+
+
+@overload(_prefetch_entries, jit_options={"forceinline": True, "_nrt": False}, strict=False)
+def _compile_prefetch_entries(entries: Any, start: Any, stop: Any) -> Any:
+    if not isinstance(entries, types.Array):
+        return lambda entries, start, stop: None
+    per_line = _CACHE_LINE * 8 // entries.dtype.bitwidth
+
+    def fetch(entries: Array, start: int, stop: int) -> None:
+        for entry in range(start, min(stop, start + _LINES_AHEAD * per_line), per_line):
+            prefetch(entries, entry)
+        prefetch(entries, stop - 1)
+
+    return fetch
+
+
+@inline
+def span(rows: Rows, row: int) -> tuple[int, int]:
+    return load(rows.starts, row), load(rows.starts, row + 1)
+
+
+@inline
+def entry_at(rows: Rows, start: int, entry: int) -> tuple[int, float]:
+    """The slot and value of an entry. Slot 0 is the intercept's, so column j has slot j + 1."""
+    return _column(rows.columns, start, entry) + 1, _value(rows.values, entry)
+
+
+@inline
+def prefetch_row(rows: Rows, row: int) -> None:
+    start, stop = span(rows, row)
+    _prefetch_entries(rows.columns, start, stop)
+    _prefetch_entries(rows.values, start, stop)
+
+
+@inline
+def each_or_all(array: Array, index: int) -> float:
+    """An element of an array that may hold just one value for every index."""
+    return load(array, index if array.size > 1 else 0)
+
+
+@inline
+def dot(rows: Rows, row: int, table: Array, stride: int, offset: int) -> float:
+    """A row times the vector whose slot j is at `table.flat[j * stride + offset]`."""
+    start, stop = span(rows, row)
+    total = 0.0
+    for entry in range(start, stop):
+        slot, value = entry_at(rows, start, entry)
+        total += value * load(table, slot * stride + offset)
+    return total
