@@ -1,12 +1,12 @@
 """Readers and encoders: from files and frames to matrices. Private, apart from `read`."""
 
-from raysolve.data.dataset import Dataset, numeric_target
+from raysolve.data.dataset import Dataset, concatenate, numeric_target
 from raysolve.data.encoder import Encoder, IndexEncoder, TableEncoder
 from raysolve.data.export import spreadsheet_safe
 from raysolve.data.loading import Parsed, load, load_part, merge_surveys, parse, survey
 from raysolve.data.matrices import read_matrix, read_vector
 from raysolve.data.parts import Part, split, table_part
-from raysolve.data.source import Source, is_frame, read
+from raysolve.data.source import Source, is_frame, is_ray_dataset, read
 from raysolve.data.surveys import Summary, Survey
 
 __all__ = [
@@ -19,7 +19,9 @@ __all__ = [
     "Summary",
     "Survey",
     "TableEncoder",
+    "concatenate",
     "is_frame",
+    "is_ray_dataset",
     "load",
     "load_part",
     "merge_surveys",

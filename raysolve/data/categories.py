@@ -21,6 +21,7 @@ TEXT = pa.large_string()
 _PADDING = " \t\r\n\v\f\0\u00a0\u200b\u202f\u3000\ufeff"
 _MISSING = r"NA|N/A|n/a|#N/A|<NA>|NaN|nan|NaT|NULL|null|\\N"
 _DECIMAL = r"[+-]?\d+(\.\d*)?"
+_DATE = r"\d{4}-\d\d-\d\d( .*)?"
 _MOMENT = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?"
 
 
@@ -46,6 +47,9 @@ def category_keys(texts: pa.Array) -> pa.Array:
         _MISSING: lambda found: pa.repeat(pa.scalar("", TEXT), len(found)),
         "(?i)true|false": pc.ascii_lower,
         r"-?\d+\.0+": lambda found: pc.replace_substring_regex(found, r"\.0+$", ""),
+        r"\d{4}/\d\d/\d\d( .*)?": lambda found: pc.replace_substring(
+            found, "/", "-", max_replacements=2
+        ),
         _MOMENT: _each(_moment_text),
         r"\d\d:\d\d:\d\d\.\d+": lambda found: pc.replace_substring_regex(found, r"\.?0*$", ""),
     }
@@ -87,6 +91,12 @@ def level_codes(keys: pa.Array, levels: pa.Array) -> Array:
         first, last = positions(wanted, known), len(known) - 1 - positions(wanted, known[::-1])
         codes[unknown] = np.where(first == last, first, -1)
     return codes
+
+
+def differ_in_dates(keys: pa.Array, levels: pa.Array) -> bool:
+    """Whether one side has ISO dates and the other has some other form, as spreadsheets do."""
+    sides = [matches(side.filter(matches(side, r".*\d.*")), _DATE) for side in (keys, levels)]
+    return all(map(len, sides)) and any(a.all() and not b.any() for a, b in (sides, sides[::-1]))
 
 
 def _rewrite(texts: pa.Array, chosen: Array, change: Callable[[pa.Array], pa.Array]) -> pa.Array:

@@ -170,7 +170,7 @@ class Cells:
             self._first_stray(),
             self._first(kinds == Kind.ABSENT),
             frozenset(pc.unique(pc.binary_length(whole)).to_pylist()),
-            self.typed,
+            self.typed and self.raw.type != pa.null(),
             categorical,
         )
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 from raysolve.data.files import File
 from raysolve.data.names import match_names
 from raysolve.data.parts import Part
+from raysolve.data.source import is_ray_dataset
 from raysolve.errors import InputError
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
@@ -21,6 +22,9 @@ def to_arrow(frame: Any) -> pa.Table:
         return pa.Table.from_batches([frame])
     if isinstance(frame, pa.Table):
         return frame
+    if is_ray_dataset(frame):
+        blocks = list(frame.iter_batches(batch_size=None, batch_format="pyarrow"))
+        return pa.concat_tables(blocks or [pa.table({})], promote_options="permissive")
     if hasattr(type(frame), "lazy"):  # polars
         return frame.lazy().collect().to_arrow()
     columns = [_from_pandas(series) for _, series in frame.items()]
@@ -34,20 +38,21 @@ def read_columnar(part: Part, wanted: Sequence[str] | None, n_threads: int) -> p
         import pyarrow.parquet as pq
 
         with _opened(part.file, part.layout.compressed) as stream:
-            parquet = pq.ParquetFile(stream)
-            names = parquet.schema_arrow.names
-            if wanted and len(found := match_names(wanted, names)) == len(set(wanted)):
-                names = list(found.values())
+            parquet = pq.ParquetFile(stream, page_checksum_verification=True)
+            found = match_names(wanted or (), parquet.schema_arrow.names)
+            # Where much is amiss, all columns are read so that the message can list them.
+            names = list(found.values()) if wanted and 2 * len(found) > len(wanted) else None
             groups = range(parquet.num_row_groups)[part.start : part.stop]
             table = parquet.read_row_groups(groups, names, use_threads=n_threads > 1)
+            table.validate(full=True)
     elif part.file:
         with _opened(part.file, part.layout.compressed) as stream:
             is_file = stream.read(6) == b"ARROW1"
             stream.seek(0)
             table = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(stream).read_all()
             table.validate(full=True)  # Arrow takes a file's offsets on trust
-    names = table.column_names
-    return table.select([i for i, name in enumerate(names) if not _PANDAS_INDEX.fullmatch(name)])
+    kept = [i for i, name in enumerate(table.column_names) if not _PANDAS_INDEX.fullmatch(name)]
+    return table.select(kept)
 
 
 def row_group_sizes(file: File) -> list[int]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from raysolve.data.encoder import Encoder
+from raysolve.data.encoder import LABEL_DTYPES, Encoder, TableEncoder
 from raysolve.errors import InputError
 from raysolve.kernels.jit import Array
 
@@ -49,15 +49,26 @@ def numeric_target(dataset: Dataset) -> Array:
         raise InputError("the data has no target")
     if dataset.y.dtype.kind != "U":
         return dataset.y.astype(np.float64, copy=False)
-    if dataset.stray_label:
-        raise InputError(f"{dataset.stray_label} is not a number, which this loss needs as target")
+    from raysolve.data.cells import not_a_number
     from raysolve.data.labels import label_cells
 
-    return label_cells(dataset.y, "the target").numbers()
+    if dataset.stray_label:
+        raise InputError(not_a_number(dataset.stray_label, "the target"))
+    return label_cells(dataset.y, "the data").numbers()  # digits that were stored as text
+
+
+def empty_dataset(encoder: Encoder) -> Dataset:
+    table = encoder if isinstance(encoder, TableEncoder) else None
+    shape = 0, encoder.n_features
+    return Dataset(
+        np.empty(shape) if table and table.is_dense else sp.csr_array(shape),
+        np.empty(0, LABEL_DTYPES[encoder.label_type]) if encoder.label_type else None,
+        np.empty(0) if table and table.weight else None,
+        encoder,
+    )
 
 
 def concatenate(datasets: Sequence[Dataset]) -> Dataset:
-    datasets = [dataset for dataset in datasets if dataset.X.shape[0]] or datasets[:1]
     if len(datasets) == 1:
         return datasets[0]
     blocks = [dataset.X for dataset in datasets]

@@ -67,7 +67,7 @@ def _arrow_table(body: pa.Buffer, dialect: Dialect, block_size: int, n_threads: 
         ),
         pyarrow.csv.ParseOptions(delimiter=dialect.delimiter, newlines_in_values=True),
         pyarrow.csv.ConvertOptions(
-            column_types=dict.fromkeys(names, pa.binary()),
+            column_types=dict.fromkeys(names, pa.large_binary()),
             null_values=[""],
             strings_can_be_null=True,
         ),

@@ -60,8 +60,7 @@ def find_dialect(content: bytes, name: str, source: Source, expected: Collection
     }
     delimiter = max(samples, key=lambda candidate: _regularity(samples[candidate]))
     if not _regularity(samples[delimiter]) and len(samples) > 1:
-        delimiter = ";"  # one column, in which a comma could only be a decimal mark
-        delimiter = "," if not re.search(rb"\d,\d", content[:_SAMPLE_BYTES]) else delimiter
+        delimiter = ","  # one column
     sample = samples[delimiter]
     if not sample:
         raise InputError(f"{name} has no rows" + (" from that header on" if source.header else ""))

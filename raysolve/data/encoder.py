@@ -16,6 +16,7 @@ from typing import Any, ClassVar, Literal
 from raysolve.errors import InputError
 
 LabelType = Literal["integer", "float", "boolean", "text"]
+LABEL_DTYPES = {"integer": "int64", "float": "float64", "boolean": "bool", "text": "str"}
 
 _VERSION = 1
 
@@ -133,6 +134,10 @@ class TableEncoder(Encoder):
     @property
     def n_features(self) -> int:
         return self.offsets[-1] + self.hash_width
+
+    @property
+    def is_dense(self) -> bool:
+        return not self.levels and not self.hashed
 
     @property
     def columns(self) -> list[str]:

@@ -35,6 +35,7 @@ class IndexedRows:
         return self.X.shape[0]
 
     def survey(self) -> IndexSurvey:
+        self._check_declared()
         return IndexSurvey(self.X.shape[1], self._has_zero() if self.locate else None)
 
     def encode(self, encoder: Encoder) -> Dataset:
@@ -63,7 +64,12 @@ class IndexedRows:
             unseen += Counter(features=len(outside))
         return Dataset(csr(values, indices, indptr, width), None, None, encoder, unseen)
 
-    def check_declared(self) -> None:
+    def require_target(self) -> None:
+        if self.target is None:
+            advice = "Start each row with one." if self.locate else "Give their file as target."
+            raise InputError(f"{self.name} has no labels. {advice}")
+
+    def _check_declared(self) -> None:
         """Refuse to fit on indices that contradict `index_base` or `n_features`."""
         base, width = self.source.index_base, self.source.n_features
         if not self.locate:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from raysolve.data.categories import TEXT
 from raysolve.data.cells import FEW, Cells, Profile
 from raysolve.data.dataset import Place, Stray
-from raysolve.data.encoder import LabelType
+from raysolve.data.encoder import LABEL_DTYPES, LabelType
 from raysolve.data.notation import MISSING, NUMBERS, Kind
 from raysolve.errors import InputError
 from raysolve.kernels.jit import Array
@@ -64,8 +64,7 @@ def merge_labels(surveys: Sequence[LabelSurvey]) -> tuple[LabelType, Array | Non
         return label_type, None
     if label_type == "text":
         return label_type, distinct[distinct != ""]
-    dtype = {"integer": np.int64, "float": np.float64, "boolean": np.bool_}[label_type]
-    return label_type, distinct[np.isfinite(distinct)].astype(dtype)
+    return label_type, distinct[np.isfinite(distinct)].astype(LABEL_DTYPES[label_type])
 
 
 def type_of_labels(profile: Profile) -> LabelType:

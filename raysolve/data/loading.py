@@ -5,14 +5,12 @@ a fit on arrays never waits for pyarrow.
 """
 
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from raysolve.data.dataset import Dataset, concatenate
-from raysolve.data.encoder import Encoder, TableEncoder
-from raysolve.data.files import find_file
-from raysolve.data.matrices import as_vector, matrix_of, npz_entry, vector_of
-from raysolve.data.names import listed, require_names
+from raysolve.data.dataset import Dataset, concatenate, empty_dataset
+from raysolve.data.encoder import Encoder
 from raysolve.data.parts import Part, split
 from raysolve.data.source import Source
 from raysolve.data.surveys import Summary, Survey
@@ -20,7 +18,6 @@ from raysolve.errors import InputError
 from raysolve.threads import available_cores
 
 if TYPE_CHECKING:
-    from raysolve.data.cells import Cells
     from raysolve.data.indexed import IndexedRows
     from raysolve.data.tables import TableRows
 
@@ -35,7 +32,6 @@ class Parsed:
         from raysolve.data.labels import survey_labels
 
         rows = self.rows
-        rows.check_declared()
         labels = survey_labels(rows.target) if rows.target else None
         return Survey(rows.name, rows.n_rows, labels, rows.survey())
 
@@ -44,34 +40,20 @@ class Parsed:
         from raysolve.data.labels import read_labels, read_weights
 
         rows = self.rows
+        if not rows.n_rows:  # a stretch of comments, or an empty block
+            return empty_dataset(encoder)
         if need_target:
-            self.require_target(encoder)
+            rows.require_target()
         dataset = rows.encode(encoder)
-        try:
-            if rows.weight:
-                dataset = replace(dataset, sample_weight=read_weights(rows.weight))
-            if rows.target:
+        # Rows that await a prediction often have an empty target, or a placeholder.
+        if rows.target:
+            with nullcontext() if need_target else suppress(InputError):
                 y, stray = read_labels(rows.target, encoder.label_type)
                 dataset = replace(dataset, y=y, stray_label=stray)
-        except InputError:
-            # Rows that await a prediction often have an empty target, or a placeholder.
-            if need_target or rows.source.target or rows.source.weight:
-                raise
+        if rows.weight:
+            with nullcontext() if need_target or rows.source.weight else suppress(InputError):
+                dataset = replace(dataset, sample_weight=read_weights(rows.weight))
         return dataset
-
-    def require_target(self, encoder: Encoder | None) -> None:
-        rows = self.rows
-        columns = getattr(rows, "columns", None)
-        if columns is not None:
-            stored = encoder.target if isinstance(encoder, TableEncoder) else None
-            target = rows.source.target or stored
-            if target is None:
-                raise InputError(f"{rows.name}: name the target, one of {listed(columns)}")
-            if not rows.target:
-                require_names([target], set(columns) - {target}, rows.name)
-        if not rows.target:
-            advice = "Start each row with its label, or for a matrix give their file as target."
-            raise InputError(f"{rows.name} has no labels. {advice}")
 
 
 def load(
@@ -88,7 +70,7 @@ def load(
         raise InputError(f"{source.name} has no rows")
     if encoder is None:
         if need_target:
-            parts[0].require_target(None)
+            parts[0].rows.require_target()
         encoder = merge_surveys(source, [part.survey() for part in parts]).encoder
     datasets = []
     while parts:
@@ -104,7 +86,9 @@ def parse(part: Part, encoder: Encoder | None = None, *, n_threads: int | None =
 
         return Parsed(parse_svmlight(part, encoder, n_threads))
     if part.layout.format in ("npz", "npy", "mtx"):
-        return Parsed(_parse_matrix(part, encoder))
+        from raysolve.data.matrix_rows import parse_matrix
+
+        return Parsed(parse_matrix(part, encoder))
     from raysolve.data.tables import parse_table
 
     return Parsed(parse_table(part, encoder, n_threads))
@@ -134,35 +118,3 @@ def load_part(
     part: Part, encoder: Encoder, *, need_target: bool = True, n_threads: int | None = None
 ) -> Dataset:
     return parse(part, encoder, n_threads=n_threads).encode(encoder, need_target=need_target)
-
-
-def _parse_matrix(part: Part, encoder: Encoder | None) -> "IndexedRows":
-    from raysolve.data.indexed import IndexedRows
-
-    assert part.file
-    source = part.source
-    X = matrix_of(
-        part.file, part.layout, max(source.max_features, encoder.n_features if encoder else 0)
-    )
-    target = _beside_matrix(part, source.target, "y", "the target", X.shape[0])
-    weight = _beside_matrix(part, source.weight, "sample_weight", "the weights", X.shape[0])
-    return IndexedRows(source, part.name, X, target, weight)
-
-
-def _beside_matrix(
-    part: Part, given: str | None, default: str, what: str, n_rows: int
-) -> "Cells | None":
-    """A value for each row: an entry of the matrix's .npz file, or a file of its own."""
-    from raysolve.data.labels import label_cells
-
-    assert part.file
-    entry = npz_entry(part.file, given or default) if part.layout.format == "npz" else None
-    if entry is not None:
-        name, vector = part.name, as_vector(entry, f"{part.name}: {what}")
-    elif given is None:
-        return None
-    else:
-        name, vector = given, vector_of(find_file(given, part.source.folder))
-    if len(vector) != n_rows:
-        raise InputError(f"{part.name} has {n_rows} rows, but there are {len(vector)} in {what}")
-    return label_cells(vector, name, what)

@@ -4,18 +4,31 @@ import io
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from tokenize import TokenError
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from raysolve.data.dataset import narrowed
+from raysolve.data.dataset import narrowed, quoted
 from raysolve.data.files import File, find_file
 from raysolve.data.formats import Layout, layout_of
 from raysolve.data.source import MAX_FEATURES, MAX_LINE_BYTES, check_width
 from raysolve.data.text import Text
 from raysolve.errors import InputError
 from raysolve.kernels.jit import Array
+
+if TYPE_CHECKING:
+    from raysolve.data.cells import Cells
+
+_MARKET_VALUES = {
+    **{field: [r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"] for field in ("real", "double")},
+    **{field: [r"[+-]?\d+"] for field in ("integer", "unsigned-integer")},
+    "pattern": [],
+}
+# What numpy and scipy raise for a damaged file.
+_FAULTS = (ValueError, TypeError, LookupError, ArithmeticError, MemoryError, RuntimeError)
 
 
 def read_matrix(path: str | os.PathLike[str], *, max_features: int = MAX_FEATURES) -> Any:
@@ -26,10 +39,7 @@ def read_matrix(path: str | os.PathLike[str], *, max_features: int = MAX_FEATURE
 
 def read_vector(path: str | os.PathLike[str]) -> Array:
     """A finite float64 vector, from a matrix with one row or column or a list of numbers."""
-    from raysolve.data.labels import label_cells
-
-    file = find_file(path)
-    cells = label_cells(vector_of(file), file.name, "the vector")
+    cells = vector_cells(find_file(path), "the vector")
     vector = cells.numbers()
     cells.refuse(np.isnan(vector), "is not a finite number")
     return vector.copy()
@@ -55,12 +65,15 @@ def matrix_of(file: File, layout: Layout, max_features: int) -> Any:
     return X
 
 
-def vector_of(file: File) -> Array:
+def vector_cells(file: File, what: str) -> "Cells":
+    from raysolve.data.labels import label_cells
+
     layout = layout_of(file)
-    if layout.format in ("svmlight", "csv"):  # one value on each line
-        lines = _content(file, layout).decode(errors="replace").rstrip().splitlines()
-        return np.array(lines, dtype=str)
-    return as_vector(_stored_array(file, layout, MAX_FEATURES), file.name)
+    if layout.format not in ("svmlight", "csv"):
+        vector = as_vector(_stored_array(file, layout, MAX_FEATURES), file.name)
+        return label_cells(vector, file.name, what)
+    lines = np.array(_content(file, layout).rstrip().split(b"\n"), dtype=bytes)
+    return replace(label_cells(lines, file.name, what), typed=False)
 
 
 def as_vector(array: Any, name: str) -> Array:
@@ -80,7 +93,7 @@ def _reading(file: File) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (ValueError, TypeError, KeyError, OverflowError, MemoryError, RuntimeError) as error:
+    except (*_FAULTS, SyntaxError, TokenError) as error:
         reason = str(error)
         if "pickle" in reason:
             reason = "it holds Python objects, which could run code. Save numbers or strings."
@@ -133,15 +146,40 @@ def _matrix_market(file: File, layout: Layout, max_features: int) -> Any:
     from scipy.io import mminfo, mmread
 
     content = _content(file, layout)
-    rows, columns, entries, *_ = mminfo(io.BytesIO(content))
+    if b"\0" in content:
+        raise ValueError("it holds NUL bytes")
+    rows, columns, entries, storage, field, _ = mminfo(io.BytesIO(content))
     _check_shape((rows, columns), file.name, max_features)
     if entries > 2 * len(content):
         raise ValueError(f"it is cut short of the {entries:,} entries that it declares")
+    if field not in _MARKET_VALUES:
+        raise ValueError(f"its values are {field}, not real")
+    position = [r"\d+", r"\d+"] if storage == "coordinate" else []
+    _check_entries(content, position + _MARKET_VALUES[field], file.name)
     return mmread(io.BytesIO(content), spmatrix=False)
 
 
+def _check_entries(content: bytes, tokens: list[str], name: str) -> None:
+    """scipy ignores whatever follows a number, so it would read 1,5 as 1 and 1D3 as 1."""
+    import pyarrow as pa
+
+    from raysolve.data.notation import matches
+
+    ends = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\n")) + 1
+    buffers = [None, pa.py_buffer(np.append(0, ends)), pa.py_buffer(content)]
+    lines = pa.Array.from_buffers(pa.large_binary(), len(ends), buffers)
+    size_line = int(matches(lines, r"\s*(%.*\n)?").argmin())
+    entry = r"\s+".join(tokens)
+    faulty = np.flatnonzero(~matches(lines[size_line + 1 :], rf"\s*({entry})?\s*"))
+    if len(faulty):
+        line = size_line + 1 + int(faulty[0])
+        found = quoted(lines[line].as_py().decode(errors="replace").strip())
+        raise InputError(f"{name}, line {line + 1}: {found} is not an entry of the declared kind")
+
+
 def _content(file: File, layout: Layout) -> bytes:
-    return b"".join(chunk for _, chunk in Text(file, layout.encoding, MAX_LINE_BYTES).chunks())
+    chunks = Text(file, layout.encoding, MAX_LINE_BYTES).chunks()
+    return b"".join(chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n") for _, chunk in chunks)
 
 
 def _check_shape(shape: tuple[int, ...], name: str, max_features: int) -> None:

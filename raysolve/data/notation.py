@@ -30,11 +30,15 @@ NUMBERS = [Kind.INTEGER, Kind.PADDED, Kind.FLOAT]
 
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
 _ABSENT = r"(?i)na|n/a|#n/a|<na>|[+-]?nan|null|none|\\n|\?"
-_UNIT = r"[\pL°/²³]{1,12}\.?"
-_AMOUNT = rf"(\p{{Nd}}+([.,\x{{ff0e}}{_SPACERS}]\p{{Nd}}{{3}})*([.,\x{{ff0e}}]\p{{Nd}}+)?)"
+# Plain ranges, as Unicode classes take milliseconds to compile, and that for every column.
+_UNIT = r"[A-Za-z/°µ²³]{1,12}\.?"
+_CURRENCY = "$£¥\u20a0-\u20bf"
+_DIGIT, _MARK = "[0-9\uff10-\uff19]", ".,\uff0e"
+_AMOUNT = f"{_DIGIT}+([{_MARK}{_SPACERS}]{_DIGIT}{{3}})*([{_MARK}]{_DIGIT}+)?"
 _MISSPELT = (
-    rf"[-+(<>~≈\x{{2013}}\x{{ff0d}}\p{{Sc}} ]*{_AMOUNT}([eE][+-]?\d+)?"
-    rf"([-)%\p{{Sc}}\pZ]*|\pZ{_UNIT})|[+-]?\d+[.,]\d+{_UNIT}|(?i:[+-]?inf(inity)?)"
+    f"[-+(<>~≈\u2013\uff0d{_CURRENCY}{_SPACERS}]*{_AMOUNT}"
+    f"([-)%{_CURRENCY}{_SPACERS}]*|[{_SPACERS}]{_UNIT})"
+    rf"|[+-]?\d+[.,]\d+({_UNIT}|[eE][+-]?\d+)|(?i:[+-]?inf(inity)?)"
 )
 
 
@@ -114,5 +118,10 @@ def _number(decimal: str) -> str:
 
 
 def _first_match(texts: pa.Array, patterns: dict[Kind, str], default: Kind) -> Array:
-    found = [matches(texts, pattern) for pattern in patterns.values()]
-    return np.select(found, list(patterns), default)
+    kinds, left = np.full(len(texts), default), np.arange(len(texts))
+    for kind, pattern in patterns.items():
+        if len(left):
+            found = matches(texts, pattern)
+            kinds[left[found]] = kind
+            texts, left = texts.filter(~found), left[~found]
+    return kinds

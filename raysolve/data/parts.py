@@ -28,6 +28,7 @@ class Part:
     start: int = 0  # bytes of svmlight, or row groups of Parquet
     stop: int | None = None
     first_row: int = 0  # of a table, for messages
+    is_only_file: bool = False
 
     @property
     def name(self) -> str:
@@ -46,6 +47,7 @@ def split(source: Source, count: int) -> list[Part]:
         Part(source, layout_of(file, source.format, source.encoding), file.size, file)
         for file in files
     ]
+    wholes[0] = replace(wholes[0], is_only_file=len(files) == 1)
     _check_formats(source, wholes)
     total = sum(whole.size for whole in wholes)
     parts: list[Part] = []

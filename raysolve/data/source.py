@@ -103,7 +103,8 @@ def read(
     Parameters
     ----------
     paths : path, list of paths, or frame
-        Files, folders, globs or `pyarrow.fs` URIs; or a pandas, polars or Arrow table.
+        Files, folders, globs or `pyarrow.fs` URIs; a pandas, polars or Arrow table; or a
+        `ray.data.Dataset`.
     format : {"svmlight", "csv", "tsv", "parquet", "arrow", "npz", "npy", "mtx"}, optional
         By default it follows from each file's content and extension.
     target, weight : str, optional
@@ -152,7 +153,7 @@ def read(
     if hash_width is not None and n_features is not None:
         raise InputError("give hash_width or n_features, not both: each sets the width")
 
-    frame = paths if is_frame(paths) else None
+    frame = paths if is_frame(paths) or is_ray_dataset(paths) else None
     return Source(
         paths=_paths(paths) if frame is None else (),
         frame=frame,
@@ -184,6 +185,10 @@ def is_frame(value: object) -> bool:
         for module, names in _FRAME_TYPES.items()
         for name in names
     )
+
+
+def is_ray_dataset(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("ray.data"), "Dataset", ()))
 
 
 def check_width(width: int, max_features: int, name: str) -> None:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from raysolve.data.categories import TEXT, by_value, level_codes, positions
+from raysolve.data.categories import TEXT, by_value, differ_in_dates, level_codes, positions
 from raysolve.data.cells import Cells
-from raysolve.data.dataset import csr
+from raysolve.data.dataset import csr, quoted
 from raysolve.data.encoder import Numeric, OneHot, TableEncoder
 from raysolve.data.hashing import hash_texts, scramble
 from raysolve.data.names import folded
+from raysolve.data.notation import matches
 from raysolve.data.parallel import thread_map
 from raysolve.kernels.jit import Array
 
@@ -30,7 +31,13 @@ def encode_table(
 
     def codes_of(column: str) -> Array:
         cells = columns[column]
-        return level_codes(cells.keys, pa.array(encoder.levels[column], TEXT))[cells.codes]
+        levels = pa.array(encoder.levels[column], TEXT)
+        found = level_codes(cells.keys, levels)
+        if (found < 0).any() and differ_in_dates(cells.keys, levels):
+            known = quoted(encoder.levels[column][-1])
+            problem = f"is not written as in training, where a date was {known}"
+            cells.refuse(matches(cells.keys, r".*\d.*")[cells.codes], problem)
+        return found[cells.codes]
 
     codes = dict(zip(encoder.levels, thread_map(codes_of, encoder.levels, n_threads), strict=True))
 
@@ -55,7 +62,7 @@ def encode_table(
     entries = thread_map(entries_of, range(len(encoder.terms)), n_threads)
     entries += thread_map(hashed_entries_of, encoder.hashed, n_threads)
     values = _side_by_side([values for _, values in entries], np.float64, n_threads)
-    if not encoder.levels and not encoder.hashed:
+    if encoder.is_dense:
         return values, unseen, filled
 
     indices = _side_by_side([indices for indices, _ in entries], index_type, n_threads)

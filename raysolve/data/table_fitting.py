@@ -158,7 +158,7 @@ def fit_table_encoder(
 
 def _is_numeric(profile: Profile) -> bool:
     if profile.only(Kind.BLANK):
-        return not profile.categorical
+        return not (profile.categorical or profile.typed_text)
     if profile.categorical or profile.is_padded_code:
         return False
     if profile.typed_text and profile.only(Kind.INTEGER, Kind.PADDED, Kind.BLANK):

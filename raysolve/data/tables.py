@@ -14,7 +14,7 @@ from raysolve.data.dataset import Dataset, Place, quoted
 from raysolve.data.delimited import read_delimited
 from raysolve.data.encoder import Encoder, Numeric, TableEncoder
 from raysolve.data.labels import row_place
-from raysolve.data.names import match_names, require_names
+from raysolve.data.names import listed, match_names, require_names
 from raysolve.data.notation import Notation
 from raysolve.data.parts import Part
 from raysolve.data.source import Source
@@ -34,11 +34,15 @@ class TableRows:
     columns: dict[str, Cells]
     target: Cells | None
     weight: Cells | None
+    target_name: str | None  # as the user or the model has it
     n_threads: int
 
-    def check_declared(self) -> None:
-        named = [name for name in (self.source.target, self.source.weight) if name is not None]
-        require_names(named, self.columns, self.name)
+    def require_target(self) -> None:
+        if self.target_name is None:
+            raise InputError(f"{self.name}: name the target, one of {listed(self.columns)}")
+        require_names(filter(None, [self.target_name, self.source.weight]), self.columns, self.name)
+        if self.target is None:
+            raise InputError(f"{self.name} has no column {quoted(self.target_name)}")
 
     def survey(self) -> TableSurvey:
         return survey_table(self.source, self.name, self.columns, self.n_threads)
@@ -106,5 +110,6 @@ def parse_table(part: Part, encoder: Encoder | None, n_threads: int) -> TableRow
         columns,
         special.get(target) if target else None,
         special.get(weight) if weight else None,
+        target,
         n_threads if table.num_rows >= _ROWS_FOR_THREADS else 1,
     )

@@ -1,0 +1,37 @@
+"""A matrix file as data to fit, with the labels and weights that go with it."""
+
+from raysolve.data.cells import Cells
+from raysolve.data.encoder import Encoder
+from raysolve.data.files import find_file
+from raysolve.data.indexed import IndexedRows
+from raysolve.data.labels import label_cells
+from raysolve.data.matrices import as_vector, matrix_of, npz_entry, vector_cells
+from raysolve.data.parts import Part
+from raysolve.errors import InputError
+
+
+def parse_matrix(part: Part, encoder: Encoder | None) -> IndexedRows:
+    assert part.file
+    source = part.source
+    max_features = max(source.max_features, encoder.n_features if encoder else 0)
+    X = matrix_of(part.file, part.layout, max_features)
+    target = _per_row(part, source.target, "y", "the target", X.shape[0])
+    weight = _per_row(part, source.weight, "sample_weight", "the weights", X.shape[0])
+    return IndexedRows(source, part.name, X, target, weight)
+
+
+def _per_row(part: Part, given: str | None, default: str, what: str, n_rows: int) -> Cells | None:
+    """A value for each row: an entry of the matrix's .npz file, or a file of its own."""
+    assert part.file
+    entry = npz_entry(part.file, given or default) if part.layout.format == "npz" else None
+    if entry is not None:
+        cells = label_cells(as_vector(entry, f"{part.name}: {what}"), part.name, what)
+    elif given is None:
+        return None
+    elif not part.is_only_file:
+        raise InputError(f"{part.name} has no entry {given!r}, as each of several matrices must")
+    else:
+        cells = vector_cells(find_file(given, part.source.folder), what)
+    if len(cells.raw) != n_rows:
+        raise InputError(f"{part.name} has {n_rows} rows, but {len(cells.raw)} are in {what}")
+    return cells
