@@ -27,6 +27,7 @@ _COMPRESSIONS = {
     "zip": rb"PK\x03\x04",
 }
 _READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_ZIP_ERRORS = (NotImplementedError, UnicodeDecodeError)  # from a damaged directory
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class File:
         try:
             with opener(self.path) as stream:
                 yield stream
-        except _READ_ERRORS as error:
+        except _READ_ERRORS + _ZIP_ERRORS as error:
             reason = getattr(error, "strerror", None) or f"damaged or cut short ({error})"
             raise InputError(f"{self.name} cannot be read: {reason}") from error
 

@@ -100,7 +100,7 @@ def infer_notation(samples: Sequence[pa.Array], delimiter: str) -> Notation:
     # Between commas, a quoted "1,5" is as likely to be a list.
     if proves_comma.any() and not proves_point.any() and delimiter != ",":
         decimal, other, proof = ",", ".", proves_comma
-    elif proves_point.any() or delimiter != ";":
+    elif proves_point.any() or delimiter == ",":
         decimal, other, proof = ".", ",", proves_point
     else:
         return Notation(".", ".,")

@@ -66,6 +66,7 @@ def test_a_code_page_is_needed_only_where_it_matters(write):
     ("content", "if_point", "if_comma"),
     [
         ("x;y\n1.234;1\n5;0\n", 1.234, 1234),
+        ("x\ty\n1.234\t1\n5\t0\n", 1.234, 1234),
         ("x;y\n1,234;1\n5;0\n", 1234, 1.234),
         ('x,y\n"1,234",1\n5,0\n', 1234, 1.234),
     ],
