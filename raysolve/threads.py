@@ -10,6 +10,8 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from raysolve.kernels.jit import Array
+
 T = TypeVar("T")
 
 # Below this many items, waking a thread costs more than it saves.
@@ -31,6 +33,18 @@ def available_cores() -> int:
     return cores
 
 
+def private_bytes(data_bytes: int) -> int:
+    """How much memory all the threads' private copies may take together."""
+    return max(256 << 20, data_bytes // 2)
+
+
+def scratch(size: int) -> Array:
+    """Zeros that start a cache line, and share none of their lines with other data."""
+    padded = np.zeros(size + 24)
+    start = -padded.ctypes.data % 64 // 8 + 8
+    return padded[start : start + size]
+
+
 class Threads:
     """Runs one task on each of `count` threads and waits for all of them."""
 
@@ -40,11 +54,11 @@ class Threads:
         self.cancelled = np.zeros(1, np.int64)
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="raysolve")
 
-    def run(self, task: Callable[[int], T]) -> list[T]:
+    def run(self, task: Callable[[int], T], count: int | None = None) -> list[T]:
         """Call `task(thread)` on every thread. The caller only waits, so it can be interrupted."""
         futures = []
         try:
-            for thread in range(self.count):
+            for thread in range(count or self.count):
                 futures.append(self._pool.submit(task, thread))
             return [future.result() for future in futures]
         except BaseException:
@@ -58,6 +72,16 @@ class Threads:
         if self.count == 1 or size < _SMALLEST_SPLIT:
             return [task(0, size)]
         return self.run(lambda t: task(size * t // self.count, size * (t + 1) // self.count))
+
+    def over_rows(
+        self, starts: Array, task: Callable[[int, int, int], T], at_most: int | None = None
+    ) -> list[T]:
+        """Call `task(thread, first, last)` on ranges of CSR rows that hold equal work."""
+        parts, rows = at_most or self.count, starts.size - 1
+        if parts == 1 or starts[-1] < 5 * _SMALLEST_SPLIT:
+            return [task(0, 0, rows)]
+        cuts = [0, *np.searchsorted(starts, starts[-1] * np.arange(1, parts) // parts), rows]
+        return self.run(lambda t: task(t, int(cuts[t]), int(cuts[t + 1])), parts)
 
     def close(self) -> None:
         self._pool.shutdown()

@@ -22,7 +22,7 @@ MAX_TIERS = 32
 COUNTERS = PUBLISHED + MAX_TIERS
 
 # Places in `Clock.ledger`. Bin b of the histogram ends at an overlap of 2 ** ((b + 1) / 2) - 1.
-UPDATES, CLAIMS, UPCOMING, SAMPLES, TOTAL, LARGEST, HISTOGRAM = range(7)
+UPDATES, CLAIMS, UPCOMING, TOTAL, LARGEST, HISTOGRAM = range(6)
 BINS = 64
 SEEN = HISTOGRAM + BINS
 SENT = SEEN + MAX_TIERS
@@ -138,7 +138,6 @@ def _exchange_due_tiers(clock: Clock, replica: Replica) -> None:
 
 @inline
 def _record(ledger: Array, overlap: float) -> None:
-    ledger[SAMPLES] += 1
     ledger[TOTAL] += overlap
     ledger[LARGEST] = max(ledger[LARGEST], overlap)
     ledger[HISTOGRAM + min(int(2 * log2(1 + overlap)), BINS - 1)] += 1

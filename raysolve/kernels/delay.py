@@ -1,8 +1,9 @@
-"""A simulation of asynchrony: one thread, whose every write lands a fixed number of updates late."""
+"""A simulation of asynchrony: one thread, whose writes land a fixed number of updates late."""
 
 import numpy as np
 
 from raysolve.kernels.clock import Clock, next_batch
+from raysolve.kernels.intrinsics import load
 from raysolve.kernels.jit import Array, kernel
 from raysolve.kernels.memory import MEAN, Update, update_row
 from raysolve.kernels.replica import Replica
@@ -25,7 +26,7 @@ def descend_with_delay(
         if batch.first == batch.last:
             break
         for position in range(batch.first, batch.last):
-            row, place = np.int64(clock.order[position]), done % queue
+            row, place = load(clock.order, position), done % queue
             start, stop = span(rows, row)
             lengths[place] = (stop - start + 1) * outputs
             for item in range(lengths[place]):

@@ -98,7 +98,7 @@ def _margin_and_norm(
             slot, value = entry_at(rows, start, entry)
             freedom = 1 / each_or_all(penalty.weights, slot)
             free = soft_threshold(freedom * read(replica, slot), threshold)
-            margin += value * clip(penalty, slot, free)
+            margin += value * clip(penalty, slot, 0, free)
             norm += freedom * value * value * _amplification(rule, replica, slot)
     return margin, norm
 
@@ -147,4 +147,4 @@ def coefficients(penalty: PenaltyTerms, table: Array, params: Array, start: int,
         if penalty.uniform:
             store(params, slot, soft_threshold(load(table, slot), threshold))
         else:
-            store(params, slot, best_response(penalty, slot, penalty.l2 * load(table, slot)))
+            store(params, slot, best_response(penalty, slot, 0, penalty.l2 * load(table, slot)))

@@ -13,8 +13,13 @@ from numba.extending import intrinsic
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
+    return builder.gep(_data(context, builder, signature, arguments), [arguments[1]])
+
+
+def _data(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    if isinstance(signature.args[0], types.CPointer):
+        return arguments[0]
+    return context.make_array(signature.args[0])(context, builder, arguments[0]).data
 
 
 def _read_modify_write(operation: str, array: Any) -> tuple[Any, Any]:
@@ -23,6 +28,12 @@ def _read_modify_write(operation: str, array: Any) -> tuple[Any, Any]:
         return builder.atomic_rmw(operation, address, arguments[2], "monotonic")
 
     return array.dtype(array, types.intp, array.dtype), generate
+
+
+@intrinsic
+def pointer(typing_context: Any, array: Any) -> Any:
+    """An array's data, which the functions here take in place of the array."""
+    return types.CPointer(array.dtype)(array), _data
 
 
 @intrinsic

@@ -109,3 +109,11 @@ def copy_kept(
                 store(values, kept, value)
             kept += new_slot != 0
             entry += 1
+
+
+@kernel
+def scatter(source: Array, places: Array, destination: Array) -> None:
+    """`destination[places] = source`, several times faster than numpy does it for short rows."""
+    for row in range(places.size):
+        for output in range(source.shape[1]):
+            destination[places[row], output] = source[row, output]

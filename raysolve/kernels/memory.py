@@ -80,7 +80,8 @@ def update_row(update: Update, row: int, scratch: Array, replica: Replica) -> No
             table = holder(replica, index)
             old, step = load(table, index), load(table, index + STEP)
             trial = old - row_step * surprise * value - step * load(table, index + MEAN)
-            move(replica, index, old, prox(penalty, slot, trial, step, load(table, index + SHRINK)))
+            new = prox(penalty, slot, output, trial, step, load(table, index + SHRINK))
+            move(replica, index, old, new)
             if rule.refreshed:
                 add(replica, index + MEAN, surprise * value)
     if penalty.group_of.size:
@@ -164,7 +165,9 @@ def _step_groups(
             entry += 1
         squares = 0.0
         for cell in range(first, last):
-            shrunk = prox(penalty, cell // outputs, scratch[trials + cell], step, shrink)
+            shrunk = prox(
+                penalty, cell // outputs, cell % outputs, scratch[trials + cell], step, shrink
+            )
             scratch[trials + cell] = shrunk
             squares += shrunk * shrunk
         factor = group_factor(penalty, sqrt(squares), step * shrink)

@@ -11,8 +11,8 @@ from raysolve.kernels.rows import each_or_all
 class PenaltyTerms(NamedTuple):
     l1: float
     l2: float
-    weights: Array  # multiply l1 and l2. These three hold one value for each slot, or one for all
-    low: Array
+    weights: Array  # multiply l1 and l2; one for each slot, or one for all
+    low: Array  # (slots, outputs), where a length of 1 stands for all
     high: Array
     uniform: bool  # no weights and no bounds
     group_strength: float
@@ -26,17 +26,25 @@ def soft_threshold(value: float, threshold: float) -> float:
 
 
 @inline
-def clip(penalty: PenaltyTerms, slot: int, value: float) -> float:
-    return min(max(value, each_or_all(penalty.low, slot)), each_or_all(penalty.high, slot))
+def _bound(bounds: Array, slot: int, output: int) -> float:
+    slots, outputs = bounds.shape
+    return load(bounds, (slot if slots > 1 else 0) * outputs + (output if outputs > 1 else 0))
 
 
 @inline
-def prox(penalty: PenaltyTerms, slot: int, value: float, step: float, shrink: float) -> float:
+def clip(penalty: PenaltyTerms, slot: int, output: int, value: float) -> float:
+    return min(max(value, _bound(penalty.low, slot, output)), _bound(penalty.high, slot, output))
+
+
+@inline
+def prox(
+    penalty: PenaltyTerms, slot: int, output: int, value: float, step: float, shrink: float
+) -> float:
     """The proximal step, given `shrink = 1 / (1 + step * weight * l2)`."""
     if penalty.uniform:
         return shrink * soft_threshold(value, step * penalty.l1)
     threshold = step * penalty.l1 * each_or_all(penalty.weights, slot)
-    return clip(penalty, slot, shrink * soft_threshold(value, threshold))
+    return clip(penalty, slot, output, shrink * soft_threshold(value, threshold))
 
 
 @inline
@@ -52,14 +60,14 @@ def _value(penalty: PenaltyTerms, slot: int, w: float) -> float:
 
 
 @inline
-def best_response(penalty: PenaltyTerms, slot: int, pull: float) -> float:
+def best_response(penalty: PenaltyTerms, slot: int, output: int, pull: float) -> float:
     """The `w` that maximises `pull * w - penalty(w)`; a finite stand-in where none does."""
     weight = each_or_all(penalty.weights, slot)
     excess = soft_threshold(pull, weight * penalty.l1)
     if weight * penalty.l2 > 0:
-        return clip(penalty, slot, excess / (weight * penalty.l2))
-    bound = each_or_all(penalty.high if excess > 0 else penalty.low, slot)
-    return clip(penalty, slot, 0.0 if excess == 0 or isinf(bound) else bound)
+        return clip(penalty, slot, output, excess / (weight * penalty.l2))
+    bound = _bound(penalty.high if excess > 0 else penalty.low, slot, output)
+    return clip(penalty, slot, output, 0.0 if excess == 0 or isinf(bound) else bound)
 
 
 @kernel
@@ -92,6 +100,6 @@ def separable_conjugate(
             continue
         for slot in range(max(start, 1), stop):
             pull = -scale * load(gradient, slot * outputs + output)
-            w = best_response(penalty, slot, pull)
+            w = best_response(penalty, slot, output, pull)
             total += pull * w - _value(penalty, slot, w)
     return total

@@ -1,5 +1,7 @@
 """Matrix products over a range of rows. Slot 0 stands for a column of ones."""
 
+from math import sqrt
+
 from raysolve.kernels.intrinsics import atomic_add, load, store
 from raysolve.kernels.jit import Array, inline, kernel
 from raysolve.kernels.rows import Rows, dot, each_or_all, entry_at, span
@@ -84,11 +86,11 @@ def add_half_gram(rows: Rows, factors: Array, half: Array, first: int, last: int
 
 @kernel
 def scale_centred(
-    rows: Rows, centre: Array, scales: Array, block: Array, first: int, last: int
+    rows: Rows, centre: Array, factors: Array, block: Array, first: int, last: int
 ) -> None:
-    """Fill `block` with dense rows `scales * [1, X - centre]`, ready for BLAS."""
+    """Fill `block` with dense rows `sqrt(factors) * [1, X - centre]`, ready for BLAS."""
     for row in range(first, last):
-        scale, line = scales[row], (row - first) * block.shape[1]
+        scale, line = sqrt(factors[row]), (row - first) * block.shape[1]
         store(block, line, scale)
         start, stop = span(rows, row)
         for entry in range(start, stop):

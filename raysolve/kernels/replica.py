@@ -8,7 +8,7 @@ the published scheme; a lone thread takes the shared table itself as its private
 
 from typing import NamedTuple
 
-from raysolve.kernels.intrinsics import atomic_add, atomic_swap, load, prefetch, store
+from raysolve.kernels.intrinsics import atomic_add, atomic_swap, load, pointer, prefetch, store
 from raysolve.kernels.jit import Array, inline, kernel
 from raysolve.kernels.rows import Rows, dot, entry_at, span
 
@@ -26,7 +26,7 @@ class Replica(NamedTuple):
 @inline
 def holder(replica: Replica, index: int) -> Array:
     """The table in which this thread finds a flat index."""
-    return replica.private if index < replica.private.size else replica.shared
+    return pointer(replica.private) if index < replica.private.size else pointer(replica.shared)
 
 
 @inline

@@ -3,7 +3,7 @@
 import numpy as np
 
 from raysolve.kernels.clock import Clock, next_batch
-from raysolve.kernels.intrinsics import atomic_load, atomic_swap
+from raysolve.kernels.intrinsics import atomic_load, atomic_swap, load
 from raysolve.kernels.jit import Array, kernel
 from raysolve.kernels.memory import FIELDS, MEAN, Update, add_to_mean, refresh_others, surprises
 from raysolve.kernels.penalties import prox
@@ -26,7 +26,7 @@ def descend_and_threshold(
         for position in range(batch.first, batch.last):
             if atomic_load(clock.cancelled, 0):  # a batch of dense updates can take seconds
                 return
-            row = np.int64(clock.order[position])
+            row = load(clock.order, position)
             surprises(update, row, scratch, replica)
             row_step = each_or_all(rule.row_steps, row)
             for cell in range(len(table)):
@@ -41,7 +41,7 @@ def descend_and_threshold(
             for cell in range(outputs, len(table)):
                 slot = cell // outputs
                 shrink = 1 / (1 + step * penalty.l2 * each_or_all(penalty.weights, slot))
-                trial[cell] = prox(penalty, slot, trial[cell], step, shrink)
+                trial[cell] = prox(penalty, slot, cell % outputs, trial[cell], step, shrink)
             _keep_largest(trial[outputs:], largest)
             for cell in range(len(table)):
                 if table[cell, 0] != trial[cell]:

@@ -1,0 +1,113 @@
+"""From the caller's arguments to checked data, on the executor that they ask for."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from raysolve import data
+from raysolve.engine.executor import Executor, LocalExecutor, TrainingSet, default_threads
+from raysolve.errors import InputError
+from raysolve.problem import checks
+from raysolve.problem.losses import (
+    LOSSES,
+    Loss,
+    checked_classes,
+    distinct_labels,
+    encoded_targets,
+)
+from raysolve.problem.matrix import as_matrix, checked_matrix
+from raysolve.threads import Threads, available_cores
+
+
+def checked_loss(name: Any, width: Any) -> Loss:
+    loss = LOSSES[checks.choice("loss", name, LOSSES)]
+    if width is None:
+        return loss
+    if not loss.has_width:
+        raise InputError(f"loss_width is for the huber and correntropy losses, not {loss.name}")
+    return replace(loss, width=checks.number("loss_width", width, positive=True))
+
+
+def checked_workers(n_workers: Any) -> int | str | None:
+    if isinstance(n_workers, str):
+        return checks.choice("n_workers", n_workers, ["auto"])
+    return None if n_workers is None else checks.count("n_workers", n_workers)
+
+
+@contextmanager
+def open_executor(
+    X: Any, y: Any, sample_weight: Any, loss: Loss, n_threads: Any, n_workers: Any
+) -> Iterator[tuple[Executor, Threads]]:
+    """Yield the executor, and this process's threads. Nothing of either outlives the block."""
+    n_workers = checked_workers(n_workers)
+    if n_threads is not None:
+        n_threads = checks.count("n_threads", n_threads)
+    X, y, sample_weight, encoder = _in_memory(X, y, sample_weight, loss, n_threads)
+    entries = X.nnz if sp.issparse(X) else X.size
+    with Threads(n_threads or default_threads(entries, available_cores())) as threads:
+        training = training_set(X, y, sample_weight, loss, encoder, threads)
+        executor: Executor = LocalExecutor(training, threads)
+        with closing(executor):
+            yield executor, threads
+
+
+def _in_memory(
+    X: Any, y: Any, sample_weight: Any, loss: Loss, n_threads: int | None
+) -> tuple[Any, Any, Any, data.Encoder | None]:
+    if not (isinstance(X, data.Source) or data.is_frame(X)):
+        if isinstance(X, str):
+            raise InputError(f"X is text. To fit a file, pass raysolve.read({X!r}).")
+        return as_matrix(X), y, sample_weight, None
+    source = X if isinstance(X, data.Source) else data.read(X)
+    if y is not None and source.target:
+        raise InputError("give either y or a target column, not both")
+    dataset = data.load(source, need_target=y is None, n_threads=n_threads)
+    if y is None:
+        y = dataset.y if loss.classifies else data.numeric_target(dataset)
+    if sample_weight is None:
+        sample_weight = dataset.sample_weight
+    elif dataset.sample_weight is not None:
+        raise InputError("give either sample_weight or a weight column, not both")
+    return as_matrix(dataset.X), y, sample_weight, dataset.encoder
+
+
+def training_set(
+    X: Any, y: Any, weights: Any, loss: Loss, encoder: data.Encoder | None, threads: Threads
+) -> TrainingSet:
+    if y is None:
+        raise InputError("y is missing")
+    matrix = checked_matrix(X, threads)
+    y = checks.one_for_each("y", y, matrix.shape[0], "rows")
+    if weights is not None:
+        weights = checks.weights("sample_weight", weights, len(y), "rows")
+        if not weights.any():
+            raise InputError("sample_weight is zero for every row")
+        if weights.min() == weights.max():
+            weights = None
+        elif not 1e-100 < weights.max() < 1e100:  # only their ratios matter
+            weights = weights / weights.max()
+    classes = checked_classes(loss, distinct_labels(y)) if loss.classifies else None
+    return TrainingSet(matrix, encoded_targets(loss, y, classes), weights, classes, encoder)
+
+
+def checked_init(init: Any, n_features: int, outputs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients and intercepts. An intercept of NaN means that none was given."""
+    intercept = None
+    if hasattr(init, "coef"):
+        init, intercept = init.coef, init.intercept
+    elif isinstance(init, tuple) and len(init) == 2 and np.ndim(init[0]) > 0:
+        init, intercept = init
+    coef = checks.finite("init", checks.floats("init", init))
+    expected = (n_features,) if outputs == 1 else (n_features, outputs)
+    if coef.shape != expected:
+        raise InputError(f"init has shape {coef.shape}, but the coefficients have {expected}")
+    if intercept is None:
+        return coef.reshape(n_features, outputs), np.full(outputs, np.nan)
+    intercept = checks.finite("init's intercept", checks.floats("init's intercept", intercept))
+    if intercept.size != outputs:
+        raise InputError(f"init has {intercept.size} intercepts, but the model has {outputs}")
+    return coef.reshape(n_features, outputs), intercept.reshape(outputs)

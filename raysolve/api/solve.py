@@ -1,0 +1,199 @@
+"""`raysolve.solve`"""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from raysolve.api.inputs import checked_loss, open_executor
+from raysolve.api.session import Audience, Session
+from raysolve.api.tasks import plan_task
+from raysolve.api.validation import Validation
+from raysolve.errors import InputError
+from raysolve.model.result import Result
+from raysolve.problem import checks
+from raysolve.problem.penalty import checked_penalty
+from raysolve.solvers import SOLVERS
+from raysolve.solvers.settings import Settings
+from raysolve.tracking.records import EpochRecord, Sink
+
+
+def solve(
+    X: Any,
+    y: ArrayLike | None = None,
+    *,
+    loss: str = "logistic",
+    loss_width: float | None = None,
+    l1: float = 0.0,
+    l2: float | Literal["auto"] = "auto",
+    penalty_weights: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    group_penalty: float = 0.0,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    max_nonzero: int | None = None,
+    fit_intercept: bool = True,
+    sample_weight: ArrayLike | None = None,
+    init: Any = None,
+    solver: str = "auto",
+    step_size: float | Literal["auto", "theory"] = "auto",
+    tol: float = 1e-6,
+    max_epochs: int = 1000,
+    seed: int | None = None,
+    sharing: Literal["auto", "private", "atomic", "racy"] = "auto",
+    epoch_length: float | None = None,
+    q: int | None = None,
+    step_decay: float | None = None,
+    thresholding: Literal["epoch", "update"] = "epoch",
+    accelerate: bool | None = None,
+    simulated_delay: int | None = None,
+    n_threads: int | None = None,
+    n_workers: int | Literal["auto"] | None = None,
+    validation: Any = None,
+    early_stopping: int | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
+    optimum: float | None = None,
+    checkpoint_dir: str | os.PathLike[str] | None = None,
+    callback: Callable[[EpochRecord], object] | None = None,
+) -> Result:
+    """Fit a linear model, and certify how close it is to the optimum.
+
+    The objective is the weighted mean of ``loss(y, X @ w + b)``, plus
+    ``l1 * |w|_1 + l2 / 2 * |w|^2 + group_penalty * sum_g |w_g|_2``. ``b`` is never penalised.
+
+    Parameters
+    ----------
+    X : scipy sparse matrix, array, dataframe, `read(...)` or Ray dataset
+        It is never changed.
+    y : array, optional
+        Labels (any numbers or strings) or real targets. Left out if `X` names its target.
+    loss : str
+        logistic, squared, squared_hinge, huber, poisson, multinomial, correntropy or sigmoid.
+    loss_width : float, optional
+        The residual at which huber turns linear (default 1), or correntropy's width (by
+        default taken from the data).
+    l1, l2 : float
+        ``l2="auto"`` is 1/n if there is no other penalty or constraint, and otherwise 0.
+    penalty_weights : array, optional
+        For each feature, a factor on its `l1` and `l2`. Zero leaves it unpenalised.
+    groups, group_penalty : array and float, optional
+        One integer label for each feature, and the strength of the group lasso.
+    bounds : (low, high), optional
+        Numbers, arrays or None. ``(0, None)`` keeps the coefficients non-negative.
+    max_nonzero : int, optional
+        At most so many coefficients are nonzero. This problem is not convex.
+    fit_intercept : bool
+    sample_weight : array, optional
+    init : Result, array or (coef, intercept), optional
+        Where to start.
+    solver : str
+        auto, asaga, kromagnon, ahsvrg, s2gd, qsaga, hogwild, asyspcd, sdca, fista or newton.
+    step_size : float, "auto" or "theory"
+        "theory" is the step for which the papers prove their rates. A step that diverges is
+        shortened.
+    tol : float
+        The fit has converged when ``gap <= tol * objective``, or where there is no gap, when
+        the scaled gradient mapping is below `tol`. With 0 it runs for `max_epochs`.
+    max_epochs : int
+    seed : int, optional
+        A seeded fit on one thread repeats exactly.
+    sharing : "auto", "private", "atomic" or "racy"
+        How threads share the coefficients. "atomic" is the published scheme, and "private"
+        gives each thread a copy of the common ones. "racy" loses writes; it is for experiments.
+    epoch_length : float, optional
+        Passes over the rows in one epoch: the mean for ahsvrg, the most for s2gd. For fista,
+        iterations.
+    q : int, optional
+        How many rows' memory each qsaga update refreshes (default 4).
+    step_decay : float, optional
+        Hogwild's step is divided by ``1 + step_decay * passes``. The default is 1 with the
+        automatic step, and otherwise 0.
+    thresholding : "epoch" or "update"
+        When `max_nonzero` is enforced. "update" is as published, and costs O(features) each.
+    accelerate : bool, optional
+        Follow each epoch with a Newton step over recent directions. On by default across workers.
+    simulated_delay : int, optional
+        Run on one thread, with every write landing this many updates late.
+    n_threads : int, optional
+        For each worker. By default all of our cores, or fewer on a small problem.
+    n_workers : int or "auto", optional
+        Ray workers; "auto" is one for each node. By default the fit runs in this process.
+    validation : (X, y), (X, y, sample_weight) or `read(...)`, optional
+        Held-out data, whose metrics go into each epoch's record.
+    early_stopping : int, optional
+        Stop after so many epochs without a better validation score, and return the best.
+    log_dir : path, optional
+        Where to write TensorBoard logs.
+    optimum : float, optional
+        The best objective, if known, so that suboptimality can be logged.
+    checkpoint_dir : path or URI, optional
+        Where to keep a checkpoint. The same call resumes from it.
+    callback : callable, optional
+        Called here with each `EpochRecord`. It may raise `StopIteration` to end the fit.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        Before any work, if an argument cannot be used.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the fit ends without meeting `tol`.
+    """
+    started = time.perf_counter()
+    checks.choice("solver", solver, ["auto", *SOLVERS])
+    chosen_loss = checked_loss(loss, loss_width)
+    settings = Settings.checked(
+        solver=solver,
+        step_size=step_size,
+        tol=tol,
+        max_epochs=max_epochs,
+        seed=seed,
+        sharing=sharing,
+        epoch_length=epoch_length,
+        q=q,
+        step_decay=step_decay,
+        thresholding=thresholding,
+        accelerate=accelerate,
+        simulated_delay=simulated_delay,
+    )
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
+    if early_stopping is not None and validation is None:
+        raise InputError("early_stopping needs a validation set")
+    sinks: list[Sink] = []
+
+    with open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers) as (
+        executor,
+        threads,
+    ):
+        summary = executor.summary
+        penalty = checked_penalty(
+            *summary.shape,
+            l1=l1,
+            l2=l2,
+            penalty_weights=penalty_weights,
+            groups=groups,
+            group_penalty=group_penalty,
+            bounds=bounds,
+            max_nonzero=max_nonzero,
+        )
+        columns, task = plan_task(
+            summary, chosen_loss, penalty, settings, fit_intercept, init, n_workers, threads
+        )
+        audience = Audience(
+            started,
+            sinks,
+            callback,
+            None if optimum is None else checks.number("optimum", optimum),
+            None if validation is None else Validation(validation, chosen_loss, summary),
+            None if early_stopping is None else checks.count("early_stopping", early_stopping),
+            None if checkpoint_dir is None else os.fspath(checkpoint_dir),
+        )
+        return Session(executor, columns, task, audience).fit()

@@ -1,0 +1,1 @@
+"""The one epoch loop, which in-process and Ray fits both run. Private."""

@@ -1,0 +1,93 @@
+"""Where a fit's data lives and its engine runs; and the executor for this process."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from raysolve.data import Encoder
+from raysolve.engine.engine import Engine
+from raysolve.engine.task import Progress, Run, Task
+from raysolve.kernels.jit import Array
+from raysolve.problem.columns import Columns
+from raysolve.problem.matrix import Matrix
+from raysolve.problem.shard import Shard, shuffled_shards
+from raysolve.problem.team import LocalTeam
+from raysolve.threads import Threads
+
+# With fewer matrix entries than this, a second thread costs more than it gains.
+_SMALL_PROBLEM = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class DataSummary:
+    """What the caller needs to know of the data, wherever its rows are."""
+
+    shape: tuple[int, int]
+    column_counts: Array | None  # entries in each column; None if the data is dense
+    classes: Array | None  # sorted; None for a regression
+    encoder: Encoder | None
+
+
+class Executor(Protocol):
+    @property
+    def summary(self) -> DataSummary: ...
+
+    def launch(self, columns: Columns, task: Task, progress: Progress | None) -> Run:
+        """Start an engine, in place of any earlier one. Shards are reused if `columns` is."""
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    """Checked data in this process's memory."""
+
+    matrix: Matrix
+    targets: Array
+    weights: Array | None
+    classes: Array | None
+    encoder: Encoder | None
+
+    @property
+    def summary(self) -> DataSummary:
+        matrix = self.matrix
+        return DataSummary(matrix.shape, matrix.column_counts, self.classes, self.encoder)
+
+    def shards(
+        self, columns: Columns, task: Task, sizes: Sequence[int], threads: Threads
+    ) -> Iterator[Shard]:
+        """Shards with rows in proportion to `sizes`, made one at a time."""
+        data = self.matrix, self.targets, self.weights
+        return shuffled_shards(*data, columns, task.penalty, sizes, task.settings.seed, threads)
+
+
+def default_threads(entries: int, cores: int) -> int:
+    return int(np.clip(2 * entries // _SMALL_PROBLEM, 1, cores))
+
+
+class LocalExecutor:
+    """Several shards take turns here exactly as they would work side by side on a cluster."""
+
+    def __init__(self, data: TrainingSet, threads: Threads, n_shards: int = 1) -> None:
+        self._data, self._threads, self._n_shards = data, threads, n_shards
+        self._columns: Columns | None = None
+        self._shards: list[Shard] = []
+
+    @property
+    def summary(self) -> DataSummary:
+        return self._data.summary
+
+    def team(self, columns: Columns, task: Task) -> LocalTeam:
+        if columns is not self._columns:
+            sizes = [1] * self._n_shards
+            self._shards = list(self._data.shards(columns, task, sizes, self._threads))
+            self._columns = columns
+        return LocalTeam(self._shards, self._threads)
+
+    def launch(self, columns: Columns, task: Task, progress: Progress | None) -> Run:
+        return Engine(self.team(columns, task), task, progress)
+
+    def close(self) -> None:
+        self._shards = []

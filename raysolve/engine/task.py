@@ -1,0 +1,65 @@
+"""What the engine is given, and what it hands back after each epoch."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from raysolve.kernels.jit import Array
+from raysolve.problem.losses import Loss
+from raysolve.problem.penalty import Penalty
+from raysolve.solvers.settings import Settings
+from raysolve.tracking.records import EpochRecord
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A problem in the fit's own numbering of features, and how to solve it."""
+
+    loss: Loss
+    penalty: Penalty
+    fit_intercept: bool
+    n_slots: int
+    outputs: int
+    settings: Settings
+    init: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """All that a new engine needs to go on, with any workers, from the end of an epoch."""
+
+    params: Array
+    record: EpochRecord
+    width: float  # of the loss, which may have come from the data
+    step_size: float | None  # after any backing off
+
+
+class Verdict(NamedTuple):
+    """How a fit ended. The objective and gap are those of the parameters that it ended with."""
+
+    converged: bool
+    message: str
+    objective: float
+    gap: float | None
+
+
+class Epoch(NamedTuple):
+    progress: Progress
+    verdict: Verdict | None  # None until the last epoch
+
+
+class Outline(NamedTuple):
+    """What the engine found out before its first epoch."""
+
+    solver: str
+    reason: str
+    n_workers: int
+    n_threads: int
+    overlap_limit: float
+
+
+class Run(Protocol):
+    """An engine, here or in a Ray actor."""
+
+    def outline(self) -> Outline: ...
+
+    def step(self) -> Epoch: ...

@@ -1,0 +1,1 @@
+"""A fitted model: predictions, metrics and its file."""

@@ -1,0 +1,288 @@
+"""Penalties and constraints on the parameters.
+
+Parameters are a (slots, outputs) array. Slot 0 is the intercept, which is always left free.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from raysolve.errors import InputError
+from raysolve.kernels.jit import Array, frozen
+from raysolve.kernels.penalties import PenaltyTerms, separable_conjugate, separable_value
+from raysolve.problem import checks
+from raysolve.threads import Threads
+
+
+def inner(a: Array, b: Array) -> float:
+    """A dot product that keeps away from BLAS, whose idle threads spin on our cores."""
+    return float(np.einsum("i,i", a.ravel(), b.ravel()))
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    l1: float = 0.0
+    l2: float = 0.0
+    # These three hold one value for each slot, or one for all.
+    weights: Array = field(default_factory=lambda: np.ones(1))
+    low: Array = field(default_factory=lambda: np.full(1, -np.inf))
+    high: Array = field(default_factory=lambda: np.full(1, np.inf))
+    group_strength: float = 0.0
+    group_of: Array | None = None  # the intercept is alone in group 0
+    max_nonzero: int | None = None
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
+
+    @property
+    def smooth(self) -> bool:
+        return not (self.l1 or self.group_strength or self.bounded or self.max_nonzero)
+
+    @property
+    def absent(self) -> bool:
+        return self.smooth and not (self.l2 and self.weights.any())
+
+    @cached_property
+    def strongly_convex(self) -> bool:
+        return bool(self.l2 and _features(self.weights).all() and not self.max_nonzero)
+
+    @cached_property
+    def has_dual(self) -> bool:
+        """Whether any gradient can be scaled into a dual point: nothing is free to run off."""
+        if self.max_nonzero:
+            return False
+        held = np.isfinite(self.low) & np.isfinite(self.high)
+        penalised = (self.weights > 0) & bool(self.l1 or self.l2)
+        return bool(self.group_strength or _features(held | penalised).all())
+
+    @cached_property
+    def group_starts(self) -> Array:
+        """Where each group starts, and the last one ends. Groups must be contiguous by now."""
+        assert self.group_of is not None
+        return np.flatnonzero(np.diff(self.group_of, prepend=-1, append=-1))
+
+    @property
+    def terms(self) -> PenaltyTerms:
+        none = np.zeros(0, np.int64)
+        groups = (none, none) if self.group_of is None else (self.group_of, self.group_starts)
+        return PenaltyTerms(
+            self.l1,
+            self.l2,
+            frozen(self.weights),
+            frozen(self.low.reshape(len(self.low), -1)),
+            frozen(self.high.reshape(len(self.high), -1)),
+            self.weights.size == 1 and self.weights.item() == 1 and not self.bounded,
+            self.group_strength,
+            *map(frozen, groups),
+        )
+
+    def take(self, slots: Array) -> Self:
+        """The penalty on these slots, in this order. Each group's slots must be adjacent."""
+        weights, low, high = (
+            array[slots] if array.size > 1 else array
+            for array in (self.weights, self.low, self.high)
+        )
+        group_of = self.group_of
+        if group_of is not None:
+            group_of = np.cumsum(np.diff(group_of[slots], prepend=0) != 0)
+        return replace(self, weights=weights, low=low, high=high, group_of=group_of)
+
+    def only(self, allowed: Array) -> Self:
+        """A convex penalty that holds every coefficient but the allowed ones at zero."""
+        low, high = (np.where(allowed, side, 0.0) for side in self.limits(len(allowed)))
+        return replace(self, low=low, high=high, max_nonzero=None)
+
+    def value_and_nonzeros(self, params: Array, threads: Threads) -> tuple[float, int]:
+        terms, view = self.terms, frozen(params)
+        parts = threads.split(len(params), lambda *span: separable_value(terms, view, *span))
+        value, nonzeros = map(sum, zip(*parts, strict=True))
+        if self.group_of is not None:
+            value += self.group_strength * self.group_norms(params)[1:].sum()
+        return float(value), int(nonzeros)
+
+    def change(self, old: Array, new: Array) -> float:
+        """The penalty at `new` less that at `old`, without the rounding of a subtraction."""
+        squares = (new - old) * (new + old)
+        each = self.l1 * (np.abs(new) - np.abs(old)) + self.l2 / 2 * squares
+        change = float((column(self.weights, len(old), 0.0) * each).sum())
+        if self.group_of is not None:
+            both = np.maximum(self.group_norms(old) + self.group_norms(new), 1e-300)
+            change += self.group_strength * (self.group_sums(squares) / both)[1:].sum()
+        return change
+
+    def group_sums(self, values: Array) -> Array:
+        return np.add.reduceat(values.sum(axis=1), self.group_starts[:-1])
+
+    def group_norms(self, values: Array) -> Array:
+        return np.sqrt(self.group_sums(values * values))
+
+    def project(self, params: Array) -> Array:
+        """The nearest parameters that meet the constraints."""
+        if self.bounded:
+            params = np.clip(params, *self.limits(len(params)))
+        return keep_largest(params, np.abs(params), self.max_nonzero)
+
+    def limits(self, slots: int) -> tuple[Array, Array]:
+        return column(self.low, slots, -np.inf), column(self.high, slots, np.inf)
+
+    def shared_steps(self, steps: Array) -> Array:
+        """Give each group its smallest step, since `prox` needs one step for a whole group."""
+        if self.group_of is None:
+            return steps
+        return np.minimum.reduceat(steps.min(axis=1), self.group_starts[:-1])[self.group_of, None]
+
+    def prox(self, params: Array, steps: Array) -> Array:
+        """The proximal step, with a step size for each slot."""
+        reach = steps * column(self.weights, len(params), 0.0)
+        shrink = 1 / (1 + reach * self.l2)
+        result = shrink * (params - np.clip(params, -reach * self.l1, reach * self.l1))
+        if self.bounded:
+            result = np.clip(result, *self.limits(len(params)))
+        if self.group_of is not None:
+            threshold = (steps * shrink * self.group_strength)[1:]
+            norms = self.group_norms(result)[self.group_of[1:], None]
+            result[1:] *= 1 - threshold / np.maximum(np.maximum(norms, threshold), 1e-300)
+        if self.max_nonzero:
+            result = keep_largest(result, result**2 / (steps * shrink), self.max_nonzero)
+        return result
+
+    def urge_to_leave_zero(self, gradient: Array) -> Array:
+        """For each slot, how far a unit proximal step would take it from zero."""
+        if self.terms.uniform and self.group_of is None and gradient.shape[1] == 1:
+            return np.maximum(np.abs(gradient[:, 0]) - self.l1, 0)
+        return np.abs(self.prox(-gradient, np.ones((len(gradient), 1)))).max(axis=1)
+
+    def dual_scale(self, gradient: Array) -> float:
+        """The largest factor up to 1 at which the conjugate of `-factor * gradient` is finite."""
+        if self.strongly_convex:
+            return 1.0
+        if self.terms.uniform and self.group_of is None:
+            largest = max(gradient[1:].max(initial=0), -gradient[1:].min(initial=0))
+            return 1.0 if largest <= self.l1 else float(self.l1 / largest)
+        low, high = self.limits(len(gradient))
+        weights = column(self.weights, len(gradient), 0.0)
+        runs_off = np.isinf(np.where(gradient < 0, high, low)) & (weights * self.l2 == 0)
+        pull = np.where(runs_off, np.abs(gradient), 0.0)
+        pull[0] = 0
+        if self.group_of is None:
+            excess = pull > self.l1 * weights
+            return float((self.l1 * weights / np.where(excess, pull, 1))[excess].min(initial=1))
+        return self._group_dual_scale(pull, self.l1 * weights)
+
+    def _group_dual_scale(self, pull: Array, thresholds: Array) -> float:
+        # Each group's norm is convex in the scale, so Newton's method closes in from above.
+        scale = 1.0
+        for _ in range(100):
+            excess = np.maximum(scale * pull - thresholds, 0)
+            norms = self.group_norms(excess)
+            over = norms > self.group_strength
+            if not over.any():
+                return scale
+            rates = self.group_sums(excess * pull)[over] / norms[over]
+            scale -= ((norms[over] - self.group_strength) / rates).max() + 2e-16 * scale
+        return 0.0
+
+    def conjugate(self, gradient: Array, scale: float, threads: Threads) -> float:
+        """The conjugate at `-scale * gradient`, for a scale no larger than `dual_scale`."""
+        if self.group_of is None:
+            terms, view = self.terms, frozen(gradient)
+            size = len(gradient)
+            return sum(threads.split(size, lambda *r: separable_conjugate(terms, view, scale, *r)))
+        if not self.l2:
+            return 0.0
+        pulled = replace(self, l2=0.0).prox(-scale * gradient, np.ones((len(gradient), 1)))[1:]
+        return inner(pulled, pulled) / (2 * self.l2)
+
+
+def column(values: Array, slots: int, intercept: float) -> Array:
+    """Values for each slot or for all, as a column, with the intercept's own put in."""
+    full = np.array(np.broadcast_to(values.reshape(len(values), -1), (slots, values[0].size)))
+    full[0] = intercept
+    return full
+
+
+def keep_largest(params: Array, scores: Array, count: int | None) -> Array:
+    """Zero all but the `count` coefficients of highest score."""
+    if count is None or count >= params[1:].size:
+        return params
+    kept = params.copy()
+    kept[1:].flat[np.argpartition(scores[1:], -count, axis=None)[:-count]] = 0.0
+    return kept
+
+
+def _features(values: Array) -> Array:
+    return values[1:] if values.size > 1 else values
+
+
+def checked_penalty(
+    n_rows: int,
+    n_features: int,
+    *,
+    l1: Any = 0.0,
+    l2: Any = "auto",
+    penalty_weights: Any = None,
+    groups: Any = None,
+    group_penalty: Any = 0.0,
+    bounds: Any = None,
+    max_nonzero: Any = None,
+) -> Penalty:
+    """The penalty that the arguments of `solve` describe, over the user's own columns."""
+    penalty = Penalty(
+        l1=checks.number("l1", l1), group_strength=checks.number("group_penalty", group_penalty)
+    )
+    if max_nonzero is not None:
+        penalty = replace(penalty, max_nonzero=checks.count("max_nonzero", max_nonzero))
+    if penalty_weights is not None:
+        weights = checks.weights("penalty_weights", penalty_weights, n_features, "features")
+        penalty = replace(penalty, weights=np.r_[0.0, weights])
+    if bounds is not None:
+        low, high = _checked_bounds(bounds, n_features)
+        penalty = replace(penalty, low=low, high=high)
+    if groups is not None:
+        labels = checks.one_for_each("groups", groups, n_features, "features")
+        if labels.dtype.kind not in "iu":
+            raise InputError(f"groups must be one integer label per feature, not {labels.dtype}")
+        if penalty.group_strength:
+            group_of = np.r_[0, np.unique(labels, return_inverse=True)[1] + 1]
+            penalty = replace(penalty, group_of=group_of)
+    elif penalty.group_strength:
+        raise InputError("group_penalty needs groups: one integer label per feature")
+    if isinstance(l2, str):
+        checks.choice("l2", l2, ["auto"])
+        l2 = 1 / n_rows if penalty.smooth else 0.0
+    penalty = replace(penalty, l2=checks.number("l2", l2))
+    _refuse_conflicts(penalty)
+    return penalty
+
+
+def _checked_bounds(bounds: Any, n_features: int) -> tuple[Array, Array]:
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+        raise InputError("bounds must be a pair (low, high) of numbers, arrays or None")
+    sides = []
+    for side, unbounded in zip(bounds, (-np.inf, np.inf), strict=True):
+        values = checks.floats("bounds", unbounded if side is None else side)
+        if np.isnan(values).any() or (values == -unbounded).any():
+            raise InputError(f"bounds contain NaN, or {-unbounded} on the wrong side")
+        if values.ndim:
+            values = np.r_[unbounded, checks.one_for_each("bounds", values, n_features, "features")]
+        sides.append(np.atleast_1d(values))
+    low, high = sides
+    if (low > high).any():
+        raise InputError("bounds have a low end above the high end")
+    return low, high
+
+
+def _refuse_conflicts(penalty: Penalty) -> None:
+    """Refuse the combinations whose proximal step has no closed form."""
+    if penalty.group_of is not None:
+        if penalty.max_nonzero:
+            raise InputError("max_nonzero cannot go with group_penalty; use one, or l1 with either")
+        if any((np.isfinite(side) & (side != 0)).any() for side in (penalty.low, penalty.high)):
+            raise InputError("with group_penalty, bounds can only fix signs, as (0, None) does")
+        if penalty.l2 and penalty.weights.size > 1:
+            raise InputError("group_penalty and penalty_weights cannot go with l2; set l2=0")
+    if penalty.max_nonzero and ((penalty.low > 0).any() or (penalty.high < 0).any()):
+        raise InputError("with max_nonzero, bounds must allow zero, as (0, None) does")

@@ -1,0 +1,64 @@
+"""What every method declares and provides."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from raysolve.kernels.jit import Array
+from raysolve.problem.losses import LOSSES
+from raysolve.problem.objective import Objective, Point
+from raysolve.problem.penalty import Penalty
+from raysolve.problem.worker import Worker
+from raysolve.solvers.settings import Settings
+
+
+@dataclass(frozen=True)
+class Support:
+    """What a method can do. Every one takes L1, L2, penalty weights and bounds."""
+
+    losses: frozenset[str] = frozenset(LOSSES)
+    groups: bool = True
+    max_nonzero: bool = True
+    several_workers: bool = True
+    needs_l2: bool = False
+    settings: frozenset[str] = frozenset()  # the method settings that it reads
+
+
+class Solver(ABC):
+    """The coordinator's side of a method. Its workers' side lives in `Worker.state`."""
+
+    name: ClassVar[str]
+    support: ClassVar[Support]
+    patience = 50  # epochs without any progress before the fit gives up
+    # Whether an epoch that ends above the starting objective means that the step is too long.
+    descends = True
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        self.objective, self.settings = objective, settings
+        self.team, self.stats = objective.team, objective.stats
+        self.penalty = objective.penalty
+        self.step_size: float | None = None  # what `back_off` lowers, and a checkpoint keeps
+        self.last_step: float | None = None  # what the last epoch used
+
+    def start(self, params: Array) -> Point:
+        return self.objective.evaluate(params)
+
+    @abstractmethod
+    def advance(self, point: Point, epoch: int) -> Point:
+        """Run one epoch from this point."""
+
+    def back_off(self) -> bool:
+        """Take more careful steps from now on; False if that is not possible."""
+        return False
+
+    def on_plateau(self) -> None:  # noqa: B027
+        """Several epochs in a row have ended above the best objective."""
+
+    def polish(self, point: Point) -> Point:
+        """The last touch, before the point is returned to the user."""
+        return point
+
+    def confine(self, penalty: Penalty) -> None:
+        """Take the following steps under tighter bounds than the objective's own."""
+        self.penalty = penalty
+        self.team.each(Worker.use_penalty, penalty)

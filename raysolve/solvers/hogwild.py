@@ -1,0 +1,27 @@
+"""Hogwild (Niu et al., 2011): asynchronous SGD, the member of the family with no memory.
+
+With a constant step it stalls at a noise floor.
+"""
+
+from raysolve.solvers.memory import MemorySolver, memory_support
+from raysolve.solvers.memory_state import Round
+from raysolve.solvers.theory import Theory
+
+
+class Hogwild(MemorySolver):
+    name = "hogwild"
+    support = memory_support("step_decay")
+    refreshed = 0
+    uses_reference = False
+
+    def proven_step(self, theory: Theory, overlap: float) -> float:
+        return theory.sgd_step(overlap)
+
+    def orders(self, epoch: int) -> Round:
+        orders, decay = super().orders(epoch), self.settings.step_decay
+        if decay is None:
+            decay = 1.0 if self.settings.step_size == "auto" else 0.0
+        return orders._replace(step=orders.step / (1 + decay * orders.passes * (epoch - 1)))
+
+    def on_plateau(self) -> None:
+        """A plateau is this method's noise floor, not a sign of too long a step."""

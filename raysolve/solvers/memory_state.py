@@ -1,0 +1,186 @@
+"""The workers' side of the SGD, SAGA and SVRG families."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from raysolve.kernels import memory
+from raysolve.kernels.clock import Clock
+from raysolve.kernels.delay import descend_with_delay
+from raysolve.kernels.jit import Array, frozen
+from raysolve.kernels.memory import COEFFICIENT, MEAN, SHRINK, STEP
+from raysolve.kernels.replica import Replica
+from raysolve.kernels.thresholding import descend_and_threshold
+from raysolve.problem.penalty import column
+from raysolve.problem.worker import Partial, Worker
+from raysolve.solvers import sharing
+from raysolve.solvers.settings import Settings, derived_seed
+from raysolve.threads import scratch
+
+
+class Round(NamedTuple):
+    """One epoch's orders."""
+
+    step: float
+    passes: float  # infinite if only the stop flag ends the epoch
+    refreshed: int
+    seed: int
+    mean_passes_to_stop: float | None = None
+
+
+def row_smoothness(worker: Worker, intercept_reach: float, curvature: float) -> Array:
+    """Each row's weight times the largest curvature of its loss in parameter space."""
+    _, targets, weights = worker.examples
+    bound = targets + curvature if worker.loss.targets == "counts" else curvature
+    return (worker.shard.square_norms + intercept_reach) * (weights * bound)
+
+
+def sum_and_max_smoothness(worker: Worker, *arguments: float) -> tuple[float, float]:
+    smoothness = row_smoothness(worker, *arguments)
+    return float(smoothness.sum()), float(smoothness.max())
+
+
+def plan_visits(worker: Worker, cap: float | None, *arguments: float) -> tuple[int, float]:
+    """Split rows above the cap into several visits, so that they do not dictate the step.
+
+    Returns the visits in a pass, and the largest smoothness of one visit.
+    """
+    smoothness = row_smoothness(worker, *arguments)
+    visits = np.ones(1) if cap is None else np.maximum(np.ceil(smoothness / cap), 1)
+    worker.state = state = MemoryState(worker, visits)
+    return state.pass_length, float((smoothness / visits).max())
+
+
+def count_visits(worker: Worker) -> Partial:
+    """How many visits in a pass touch each slot, or its group."""
+    state, shard, group_of = worker.state, worker.shard, worker.penalty.group_of
+    if group_of is not None:
+        counts = np.zeros(group_of[-1] + 1)
+        counts[0] = state.pass_length
+        memory.count_group_visits(worker.rows, frozen(state.visits), frozen(group_of), counts)
+        state.counts = counts[group_of, None]
+    elif shard.n_rows == worker.total_rows == state.pass_length:
+        state.counts = np.r_[shard.n_rows, shard.counts].astype(np.float64)[:, None]
+    else:
+        ones = np.ones((shard.n_rows, 1))
+        state.counts = worker.accumulate(worker.rows, shard.n_slots, ones, state.visits, power=0)
+    return worker.partial(state.counts)
+
+
+def prepare(worker: Worker, counts: Array, intercept_reach: float, settings: Settings) -> None:
+    worker.state.prepare(worker.local(counts), intercept_reach, settings)
+
+
+def run_epoch(worker: Worker, orders: Round, gradient: Array | None) -> Partial:
+    """Descend from the worker's point. A gradient makes that point the reference."""
+    return worker.partial(worker.state.run(orders, gradient))
+
+
+class MemoryState:
+    counts: Array
+
+    def __init__(self, worker: Worker, visits: Array) -> None:
+        self._worker, self.visits = worker, visits
+        rows = worker.shard.n_rows
+        self._visited_rows = None
+        if visits.max() > 1:
+            self._visited_rows = np.repeat(np.arange(rows, dtype=np.uint32), visits.astype(np.intp))
+        self.pass_length = rows if self._visited_rows is None else self._visited_rows.size
+
+    def prepare(self, all_counts: Array, intercept_reach: float, settings: Settings) -> None:
+        worker = self._worker
+        slots, outputs = worker.shard.n_slots, worker.margins.shape[1]
+        self._settings, self._intercept_reach = settings, intercept_reach
+        self._all_visits = float(all_counts[0, 0])
+        self._rarity = self._all_visits / np.maximum(all_counts, 1)
+        self._rarity[0] = intercept_reach
+        # Shards are merged by their share of each feature's rows; a sum diverges, a mean crawls.
+        alone = self._all_visits == self.pass_length
+        self._share = None if alone else self.counts / np.maximum(all_counts, 1)
+        self._memory = np.zeros_like(worker.slopes)
+        self._table = scratch(slots * outputs * memory.FIELDS).reshape(-1, memory.FIELDS)
+        self._fields = self._table.reshape(slots, outputs, memory.FIELDS)
+        self._filled_for: float | None = None
+
+        if settings.simulated_delay is not None:
+            plan = sharing.Plan.atomic(1)
+        elif settings.thresholding == "update":
+            plan = sharing.Plan.atomic(worker.threads.count)
+        else:
+            plan = sharing.plan_for(worker, settings.sharing, self._table)
+        # Rare features seldom change in two threads at once, so their changes count nearly whole.
+        crowding = np.clip(self.counts[: plan.private, 0] / (16 * plan.threads), 0.2, 1)
+        trust = 1 / (1 + (plan.damping - 1) * crowding)
+        self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, trust, outputs)
+
+    def run(self, orders: Round, gradient: Array | None) -> Array:
+        worker, fields = self._worker, self._fields
+        reference = None if gradient is None else worker.local(gradient)
+        stale_steps, self._filled_for = self._filled_for != orders.step, orders.step
+        weights = column(worker.penalty.weights, len(fields), 0.0) if stale_steps else None
+
+        def fill(first: int, last: int) -> None:
+            part = slice(first, last)
+            fields[part, :, COEFFICIENT] = worker.params[part]
+            if reference is not None:
+                fields[part, :, MEAN] = reference[part]
+            if weights is not None:
+                fields[part, :, STEP] = steps = orders.step * self._rarity[part]
+                fields[part, :, SHRINK] = 1 / (1 + steps * weights[part] * worker.penalty.l2)
+
+        worker.threads.split(len(fields), fill)
+        if reference is not None:
+            self._memory[:] = worker.slopes
+        self._sweep(orders)
+        result = np.empty(fields.shape[:2])
+
+        def collect(first: int, last: int) -> None:
+            result[first:last] = fields[first:last, :, COEFFICIENT]
+
+        worker.threads.split(len(fields), collect)
+        return result if self._share is None else result * self._share
+
+    def _sweep(self, orders: Round) -> None:
+        worker, length = self._worker, self.pass_length
+        work = self._kernel(orders)
+        entries = worker.shard.n_entries / worker.shard.n_rows * max(1, orders.refreshed)
+        block = sharing.block_size(worker.shard) if self._visited_rows is None else 1
+        stop_chance = 1 / (orders.mean_passes_to_stop * length) if orders.mean_passes_to_stop else 0
+        done = 0
+        while done < orders.passes:
+            seed = derived_seed(orders.seed, worker.index, done)
+            order = sharing.shuffled(length, seed, worker.threads, block)
+            if self._visited_rows is not None:
+                order = self._visited_rows[order]
+            order = order[: max(1, round(min(1, orders.passes - done) * length))]
+            _, activity = self._sweeper.sweep(order, work, seed, entries, float(stop_chance))
+            worker.activity += activity
+            done += 1
+            if activity.updates < order.size:  # the stop flag was raised
+                break
+
+    def _kernel(self, orders: Round) -> Callable[[Replica, Clock], None]:
+        worker, settings, penalty = self._worker, self._settings, self._worker.penalty
+        repeats = orders.refreshed > 1 or self._visited_rows is not None
+        rule = memory.MemoryRule(
+            row_steps=orders.step * self._all_visits / self.visits,
+            intercept_reach=self._intercept_reach,
+            refreshed=orders.refreshed,
+            contended=repeats and worker.threads.count > 1,
+            prefetch_table=self._table.nbytes > sharing.PREFETCH_ABOVE_BYTES,
+        )
+        update = memory.Update(
+            worker.examples, worker.loss.terms, penalty.terms, rule, self._memory
+        )
+        kernel: Callable[..., None] = partial(memory.descend, update)
+        if settings.simulated_delay is not None:
+            longest = int(np.diff(worker.rows.starts).max())
+            kernel = partial(descend_with_delay, update, settings.simulated_delay, longest)
+        elif settings.thresholding == "update":
+            keep = min(penalty.max_nonzero or 1, len(self._table))
+            kernel = partial(descend_and_threshold, update, orders.step, keep)
+        widest = 0 if penalty.group_of is None else int(np.diff(penalty.group_starts).max())
+        size = 2 * (1 + widest) * self._memory.shape[1]
+        return lambda replica, clock: kernel(scratch(size), replica, clock)

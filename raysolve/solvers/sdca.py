@@ -1,0 +1,145 @@
+"""Asynchronous dual coordinate ascent (Shalev-Shwartz and Zhang, 2013; Hsieh et al., 2015).
+
+It has no step size, takes rows of any norm in its stride, and its own dual variables give a tight
+gap without a gradient pass.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from raysolve.kernels import dual, products
+from raysolve.kernels.jit import Array, frozen
+from raysolve.problem.objective import Objective, Point
+from raysolve.problem.worker import Worker
+from raysolve.solvers import sharing
+from raysolve.solvers.base import Solver, Support
+from raysolve.solvers.settings import Settings, derived_seed
+
+# Testing the gap costs about half a pass, so an epoch runs on until it expects to pass the test.
+_MAX_PASSES = 3
+
+
+class Sdca(Solver):
+    name = "sdca"
+    support = Support(
+        losses=frozenset({"logistic", "squared", "squared_hinge", "huber", "poisson"}),
+        groups=False,
+        max_nonzero=False,
+        several_workers=False,
+        needs_l2=True,
+        settings=frozenset({"sharing", "epoch_length"}),
+    )
+    descends = False  # only the dual improves steadily
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        super().__init__(objective, settings)
+        self.team.each(_prepare, objective.intercept_reach, objective.curvature, settings.sharing)
+
+    def start(self, params: Array) -> Point:
+        if not params[1:].any():
+            point = self.objective.measure(params)
+            self.team.each(_restart, params[0], None)
+            return point
+        point = self.objective.evaluate(params)
+        # The slopes at a poor start are a worse dual point than zero is.
+        self.team.each(_restart, point.params[0], point.gradient if point.bound > 0 else None)
+        return point
+
+    def advance(self, point: Point, epoch: int) -> Point:
+        target = self.settings.tol * point.value
+        seed, passes = self.settings.seed_for(epoch), self.settings.epoch_length
+        self.objective.leave()
+        return self.team.each(_run_epoch, passes, target, seed)[0]
+
+
+def _prepare(worker: Worker, intercept_reach: float, curvature: float, mode: str) -> None:
+    worker.state = DualState(worker, intercept_reach, curvature, mode)
+
+
+def _restart(worker: Worker, intercept: Array, gradient: Array | None) -> None:
+    worker.state.restart(intercept.item(), gradient)
+
+
+def _run_epoch(worker: Worker, passes: float | None, target: float, seed: int) -> Point:
+    state: DualState = worker.state
+    for done in range(math.ceil(passes or _MAX_PASSES)):
+        state.sweep(min(1, passes - done) if passes else 1, derived_seed(seed, done))
+        if passes is None and state.expected_gap <= target:
+            break
+    return state.evaluate()
+
+
+class DualState:
+    def __init__(self, worker: Worker, intercept_reach: float, curvature: float, mode: str) -> None:
+        self._worker = worker
+        self._duals = np.zeros_like(worker.slopes)
+        self._table = np.zeros((worker.shard.n_slots, 1))
+        plan = sharing.plan_for(worker, mode, self._table)
+        self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, 1 / plan.damping)
+        prefetch = self._table.nbytes > sharing.PREFETCH_ABOVE_BYTES
+        self._rule = dual.DualRule(intercept_reach, curvature, plan.damping, prefetch)
+        self._centre = 0.0  # of the penalty that the intercept borrows
+        self._running_gap = self.expected_gap = math.inf
+
+    def restart(self, intercept: float, gradient: Array | None) -> None:
+        """Start from the worker's slopes, whose gradient this is, or else from zero."""
+        if gradient is not None:
+            self._duals[:] = self._worker.slopes
+            self._table[:] = gradient / -self._worker.penalty.l2
+        self._table[0] = self._centre = intercept
+
+    def sweep(self, share_of_rows: float, seed: int) -> None:
+        worker, shard = self._worker, self._worker.shard
+        # Move the centre to the intercept: the method of multipliers, for `sum(duals) = 0`.
+        intercept = self._table[0, 0]
+        self._table[0] += intercept - self._centre
+        self._centre = intercept
+        order = sharing.shuffled(shard.n_rows, seed, worker.threads, sharing.block_size(shard))
+        order = order[: math.ceil(share_of_rows * order.size)]
+        problem = worker.examples, worker.loss.terms, worker.penalty.terms
+        ascend = partial(dual.ascend, *problem, self._rule, self._duals)
+        gaps, activity = self._sweeper.sweep(order, ascend, seed, shard.n_entries / shard.n_rows)
+        worker.activity += activity
+        # The kernel's estimate is of the gap that the pass began with.
+        rate = sum(gaps) / self._running_gap if 0 < self._running_gap < math.inf else 1.0
+        self._running_gap = sum(gaps)
+        self.expected_gap = self._running_gap * min(rate, 1.0)
+
+    def evaluate(self) -> Point:
+        worker, penalty, table = self._worker, self._worker.penalty, self._table
+        params, terms = np.empty_like(table), penalty.terms
+        worker.threads.split(len(table), lambda *r: dual.coefficients(terms, table, params, *r))
+        params[0] = table[0]
+        worker.move_to(params)
+        penalty_value, nonzeros = penalty.value_and_nonzeros(params, worker.threads)
+        value = max(worker.total_loss(), 0.0) + penalty_value
+        return Point(params, value, nonzeros, bound=max(0.0, self._dual_value()))
+
+    def _dual_value(self) -> float:
+        worker, duals, sums = self._worker, self._duals, self._table
+        correction = self._balancing_correction() if self._rule.intercept_reach else duals[:0]
+        head = duals[: len(correction)].copy()
+        if len(correction):
+            sums, pull = sums.copy(), frozen(worker.examples.weights / -worker.penalty.l2)
+            products.accumulate(worker.rows, frozen(correction), pull, 1, sums, sums, 0, len(head))
+        duals[: len(head)] += correction
+        conjugate = worker.total_conjugate(1.0, duals)
+        duals[: len(head)] = head
+        return -conjugate - worker.penalty.conjugate(sums, -worker.penalty.l2, worker.threads)
+
+    def _balancing_correction(self) -> Array:
+        """A change to the first duals that makes them all sum to zero, as a free intercept needs.
+
+        It shrinks those of the heavier sign, which keeps them in the conjugate's domain.
+        """
+        duals, weights = self._duals[:, 0], self._worker.examples.weights
+        excess = (duals * weights).sum() if weights.size > 1 else duals.sum() * weights[0]
+        rows = max(1024, duals.size // 256)
+        while True:
+            heavy = np.where(duals[:rows] * np.sign(excess) > 0, duals[:rows], 0.0)
+            available = (heavy * weights[:rows]).sum()
+            if abs(excess) <= 0.05 * abs(available) or rows >= duals.size:
+                return -heavy[:, None] * (min(1.0, excess / available) if available else 0.0)
+            rows *= 4

@@ -1,0 +1,1 @@
+"""Epoch records, and the places that they are written to."""

@@ -1,0 +1,90 @@
+"""What a fit reports."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+
+@dataclass(frozen=True, kw_only=True)
+class EpochRecord:
+    """The state of a fit at the end of one epoch. Counts and times are totals so far, unless noted.
+
+    Attributes
+    ----------
+    epoch
+        Counted from 1.
+    solver, step_size
+        The method that ran this epoch, and its step if it has one.
+    seconds
+        Wall time since the fit was called.
+    updates, passes
+        Stochastic updates, and all work on the matrix in units of one full gradient.
+    objective, nonzeros
+        The objective, and how many coefficients are not zero.
+    gap
+        The duality gap, which bounds ``objective - optimum``; None if the problem has no dual.
+    gradient_mapping
+        The scaled norm that replaces the gap in the stop test where there is none.
+    suboptimality
+        ``objective - optimum``, if an optimum was given.
+    overlap_mean, overlap_max
+        In this epoch, other threads' updates that an update did not see; 0 on one thread.
+    overlap_histogram
+        In this epoch, pairs of a bin's upper edge and its number of samples.
+    validation
+        Metrics on the validation set, by name.
+    compute_seconds, wait_seconds
+        In this epoch, for each worker.
+    rounds, bytes_moved, restarts
+        Calls to all workers, the bytes that they carried, and recoveries from a failure.
+    """
+
+    epoch: int
+    solver: str
+    step_size: float | None = None
+    seconds: float = 0.0
+    updates: int = 0
+    passes: float = 0.0
+    objective: float
+    nonzeros: int = 0
+    gap: float | None = None
+    gradient_mapping: float | None = None
+    suboptimality: float | None = None
+    overlap_mean: float = 0.0
+    overlap_max: float = 0.0
+    overlap_histogram: tuple[tuple[float, int], ...] = ()
+    validation: Mapping[str, float] = field(default_factory=dict)
+    compute_seconds: tuple[float, ...] = ()
+    wait_seconds: tuple[float, ...] = ()
+    rounds: int = 0
+    bytes_moved: int = 0
+    restarts: int = 0
+
+    @classmethod
+    def _from_json(cls, stored: Mapping[str, Any]) -> "EpochRecord":
+        """The inverse of `dataclasses.asdict` followed by a trip through JSON."""
+        return cls(**{name: _tupled(value) for name, value in stored.items()})
+
+
+def _tupled(value: Any) -> Any:
+    return tuple(map(_tupled, value)) if isinstance(value, list) else value
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """What is known of a fit when its first epoch starts."""
+
+    settings: Mapping[str, bool | int | float | str | None]  # the same keys in every run
+    overlap_limit: float  # up to which the theory promises a linear speedup
+    history: tuple[EpochRecord, ...] = ()  # the epochs before a resume
+
+
+class Sink(Protocol):
+    """Somewhere that a fit's records go. It is called in the process that called `solve`."""
+
+    def start(self, info: RunInfo) -> None: ...
+
+    def write(self, record: EpochRecord) -> None: ...
+
+    def close(self, converged: bool) -> None:
+        """Called once, however the fit ends, and even if `start` never was."""
