@@ -3,6 +3,9 @@
 The names here and in `raysolve.tune` are the public interface. All other modules are private.
 """
 
+from raysolve.api.inspect import Inspection, inspect
+from raysolve.api.kaczmarz import KaczmarzResult, kaczmarz
+from raysolve.api.path import RegularizationPath, path
 from raysolve.api.solve import solve
 from raysolve.data import read
 from raysolve.errors import ClusterError, ConvergenceWarning, InputError
@@ -17,8 +20,14 @@ __all__ = [
     "ConvergenceWarning",
     "EpochRecord",
     "InputError",
+    "Inspection",
+    "KaczmarzResult",
+    "RegularizationPath",
     "Result",
+    "inspect",
+    "kaczmarz",
     "load",
+    "path",
     "read",
     "solve",
 ]

@@ -32,6 +32,7 @@ class Engine:
     @np.errstate(all="ignore")  # overflow is how divergence shows, and it is handled
     def __init__(self, team: Team, task: Task, progress: Progress | None = None) -> None:
         self._team, self._settings = team, task.settings
+        self._reports_gradient = task.reports_gradient
         self._usable = usable_solvers(task.loss, task.penalty, task.settings, team.size)
         stats = gather_statistics(team, task.loss, task.n_slots, task.outputs)
         if progress:
@@ -83,7 +84,8 @@ class Engine:
         if self.objective.offset:
             params = np.vstack([params[0] + self.objective.offset, params[1:]])
         width = self.objective.loss.terms.width
-        progress = Progress(params, self._record, width, self._solver.step_size)
+        gradient = self._point.gradient if self._reports_gradient else None
+        progress = Progress(params, self._record, width, self._solver.step_size, gradient)
         if not finished and self._newton_may_take_over() and self._struggles(hopeless):
             self._begin("newton", self._best.params)
         return Epoch(progress, verdict)

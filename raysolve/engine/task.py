@@ -21,6 +21,7 @@ class Task:
     outputs: int
     settings: Settings
     init: Array | None = None
+    reports_gradient: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Progress:
     record: EpochRecord
     width: float  # of the loss, which may have come from the data
     step_size: float | None  # after any backing off
+    gradient: Array | None = None  # of the loss, if the task asks for it
 
 
 class Verdict(NamedTuple):

@@ -9,8 +9,13 @@ from raysolve.kernels.rows import Examples, entry_at, span
 
 
 @kernel
-def project(system: Examples, steps: Array, whole_row: bool, x: Replica, clock: Clock) -> None:
-    """Update until the clock runs out. `steps` holds the step over each row's squared norm."""
+def project(
+    system: Examples, steps: Array, whole_row: bool, duals: Array, x: Replica, clock: Clock
+) -> None:
+    """Update until the clock runs out. `steps` holds the step over each row's squared norm.
+
+    Single-component updates also add to `duals` the multiple of the row that they stand for.
+    """
     rows = system.rows
     while True:
         batch = next_batch(clock, x)
@@ -28,3 +33,4 @@ def project(system: Examples, steps: Array, whole_row: bool, x: Replica, clock: 
                 entry = start + int(uniform(clock.seed, position) * (stop - start))
                 slot, value = entry_at(rows, start, entry)
                 add(x, slot, amount * (stop - start) * value)
+                duals[row, 0] += amount

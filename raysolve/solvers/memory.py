@@ -31,9 +31,10 @@ class MemorySolver(Solver):
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
         team, bounds = self.team, (objective.intercept_reach, objective.curvature)
-        sums, maxima = zip(*team.each(workers.sum_and_max_smoothness, *bounds), strict=True)
-        cap = _HEAVY * sum(sums) / self.stats.n_rows
-        uneven = max(maxima) > 2 * cap
+        mean, largest = workers.mean_and_largest_smoothness(objective)
+        # A given step is meant for the published algorithm, which draws all rows alike.
+        uneven = largest > 2 * _HEAVY * mean and settings.step_size == "auto"
+        cap = _HEAVY * mean / self.stats.n_rows
         plans = team.each(workers.plan_visits, cap if uneven else None, *bounds)
         self._visits = sum(visits for visits, _ in plans)
         self._smoothness = self._visits * max(largest for _, largest in plans) or 1.0

@@ -13,6 +13,7 @@ from raysolve.kernels.jit import Array, frozen
 from raysolve.kernels.memory import COEFFICIENT, MEAN, SHRINK, STEP
 from raysolve.kernels.replica import Replica
 from raysolve.kernels.thresholding import descend_and_threshold
+from raysolve.problem.objective import Objective
 from raysolve.problem.penalty import column
 from raysolve.problem.worker import Partial, Worker
 from raysolve.solvers import sharing
@@ -37,7 +38,14 @@ def row_smoothness(worker: Worker, intercept_reach: float, curvature: float) -> 
     return (worker.shard.square_norms + intercept_reach) * (weights * bound)
 
 
-def sum_and_max_smoothness(worker: Worker, *arguments: float) -> tuple[float, float]:
+def mean_and_largest_smoothness(objective: Objective) -> tuple[float, float]:
+    """Of the rows' Lipschitz constants, over all shards."""
+    bounds = objective.intercept_reach, objective.curvature
+    sums, maxima = zip(*objective.team.each(_sum_and_max_smoothness, *bounds), strict=True)
+    return sum(sums), objective.stats.n_rows * max(maxima)
+
+
+def _sum_and_max_smoothness(worker: Worker, *arguments: float) -> tuple[float, float]:
     smoothness = row_smoothness(worker, *arguments)
     return float(smoothness.sum()), float(smoothness.max())
 

@@ -1,0 +1,119 @@
+"""`raysolve.inspect`"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from raysolve.api.inputs import checked_loss, open_executor
+from raysolve.api.tasks import plan_task
+from raysolve.engine.executor import LocalExecutor
+from raysolve.problem import checks
+from raysolve.problem.objective import Objective
+from raysolve.problem.penalty import checked_penalty
+from raysolve.problem.statistics import gather_statistics
+from raysolve.problem.worker import Worker
+from raysolve.solvers import memory_state
+from raysolve.solvers.choice import choose, usable_solvers
+from raysolve.solvers.settings import Settings
+from raysolve.solvers.theory import Theory
+
+_PENALTY_ARGUMENTS = "l1 l2 penalty_weights groups group_penalty bounds max_nonzero"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inspection:
+    """What `inspect` finds.
+
+    Attributes
+    ----------
+    n_samples, n_features, n_entries, density
+        The shape of X, its stored entries, and their share of all its cells.
+    shortest_row, mean_row, longest_row
+        Entries in a row. The more they differ, the larger the overlap that threads will have.
+    smoothness
+        L, the largest Lipschitz constant of one row's gradient, with the L2 penalty.
+    condition_number
+        L over the L2 penalty; None without one.
+    sparsity
+        Delta, the share of rows that hold the commonest feature or group; 1 with an intercept.
+    overlap_limit
+        Up to this overlap the theorems promise a linear speedup, apart from constant factors.
+    theory_steps
+        By method, the step that the theorems allow at an overlap of ``n_threads - 1``.
+    solver, reason, n_threads
+        What `solve` would start with, and why.
+    """
+
+    n_samples: int
+    n_features: int
+    n_entries: int
+    density: float
+    shortest_row: int
+    mean_row: float
+    longest_row: int
+    smoothness: float
+    condition_number: float | None
+    sparsity: float
+    overlap_limit: float
+    theory_steps: dict[str, float]
+    solver: str
+    reason: str
+    n_threads: int
+
+
+def inspect(
+    X: Any,
+    y: ArrayLike | None = None,
+    *,
+    loss: str = "logistic",
+    fit_intercept: bool = True,
+    sample_weight: ArrayLike | None = None,
+    n_threads: int | None = None,
+    **penalty: Any,
+) -> Inspection:
+    """Describe a problem without solving it. The arguments are those of `solve`."""
+    chosen_loss = replace(checked_loss(loss, None), width=1.0)
+    for name in penalty:
+        checks.choice("argument of inspect", name, _PENALTY_ARGUMENTS.split())
+    with open_executor(X, y, sample_weight, chosen_loss, n_threads, None) as (executor, threads):
+        assert isinstance(executor, LocalExecutor)
+        summary, settings = executor.summary, Settings()
+        checked = checked_penalty(*summary.shape, **penalty)
+        columns, task = plan_task(
+            summary, chosen_loss, checked, settings, fit_intercept, None, None, threads
+        )
+        team = executor.team(columns, task)
+        stats = gather_statistics(team, chosen_loss, task.n_slots, task.outputs)
+        objective = Objective(team, stats, chosen_loss, task.penalty, fit_intercept)
+        choice = choose(objective, usable_solvers(chosen_loss, task.penalty, settings, 1))
+        theory = Theory.of(objective, memory_state.mean_and_largest_smoothness(objective)[1])
+        (lengths,) = team.each(_row_lengths)
+
+    overlap = stats.n_threads - 1
+    return Inspection(
+        n_samples=summary.shape[0],
+        n_features=summary.shape[1],
+        n_entries=stats.n_entries,
+        density=stats.n_entries / summary.shape[0] / summary.shape[1],
+        shortest_row=int(lengths.min()),
+        mean_row=float(lengths.mean()),
+        longest_row=int(lengths.max()),
+        smoothness=theory.smoothness,
+        condition_number=theory.condition if theory.strong_convexity else None,
+        sparsity=theory.sparsity,
+        overlap_limit=theory.overlap_limit,
+        theory_steps={
+            "asaga": theory.saga_step(overlap),
+            "kromagnon": theory.svrg_step(overlap),
+            "hogwild": theory.sgd_step(overlap),
+        },
+        solver=choice.solver,
+        reason=choice.reason,
+        n_threads=stats.n_threads,
+    )
+
+
+def _row_lengths(worker: Worker) -> np.ndarray:
+    return np.diff(worker.rows.starts)

@@ -1,0 +1,180 @@
+"""`raysolve.path`"""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from raysolve.api.inputs import checked_loss, open_executor
+from raysolve.api.session import Audience, Session
+from raysolve.api.tasks import plan_task
+from raysolve.api.validation import Validation
+from raysolve.engine.executor import Executor
+from raysolve.engine.task import Task
+from raysolve.errors import InputError
+from raysolve.kernels.jit import Array
+from raysolve.model.result import Result
+from raysolve.problem import checks
+from raysolve.problem.columns import Columns
+from raysolve.problem.penalty import Penalty, checked_penalty, column
+from raysolve.solvers.settings import Settings
+from raysolve.tracking.records import EpochRecord
+
+# No ridge penalty zeroes everything, so its path starts where this much L1 would, as in glmnet.
+_RIDGE_L1_RATIO = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class RegularizationPath(Sequence[Result]):
+    """A sequence of results, one for each of `strengths`, from the strongest penalty down."""
+
+    strengths: Array
+    results: tuple[Result, ...]
+
+    @property
+    def coefs(self) -> Array:
+        """The coefficients, with a row for each strength."""
+        return np.stack([result.coef for result in self.results])
+
+    @property
+    def intercepts(self) -> Array:
+        return np.array([result.intercept for result in self.results])
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Result]: ...
+
+    def __getitem__(self, index: int | slice) -> Result | Sequence[Result]:
+        return self.results[index]
+
+
+def path(
+    X: Any,
+    y: ArrayLike | None = None,
+    *,
+    loss: str = "logistic",
+    loss_width: float | None = None,
+    strengths: ArrayLike | None = None,
+    n_strengths: int = 30,
+    min_ratio: float | None = None,
+    l1_ratio: float | None = None,
+    l2: float = 0.0,
+    penalty_weights: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    fit_intercept: bool = True,
+    sample_weight: ArrayLike | None = None,
+    n_threads: int | None = None,
+    n_workers: int | str | None = None,
+    validation: Any = None,
+    callback: Callable[[EpochRecord], object] | None = None,
+    **settings: Any,
+) -> RegularizationPath:
+    """Fit a sequence of ever weaker penalties, each starting from the last one's solution.
+
+    At strength ``s``, ``l1 = s * l1_ratio``. The rest, ``s * (1 - l1_ratio)``, is the
+    `group_penalty` if there are groups, and otherwise is added to `l2`.
+
+    Parameters
+    ----------
+    strengths : array, optional
+        They are fitted and returned in falling order. By default `n_strengths` of them are
+        spaced geometrically, from the smallest that zeroes every penalised coefficient down to
+        `min_ratio` times that.
+    min_ratio : float, optional
+        By default 0.001, or 0.01 with more features than rows.
+    l1_ratio : float, optional
+        By default 1, or 0 with groups.
+    l2 : float
+        A fixed L2 penalty at every strength.
+    **settings
+        `solver`, `tol`, `max_epochs`, `seed` and the method settings.
+
+    The other arguments are those of `solve`.
+    """
+    chosen_loss = checked_loss(loss, loss_width)
+    for name in settings:
+        checks.choice("argument of path", name, [field.name for field in fields(Settings)])
+    method = Settings.checked(**settings)
+    ratio = float(groups is None) if l1_ratio is None else checks.number("l1_ratio", l1_ratio)
+    if ratio > 1:
+        raise InputError(f"l1_ratio must be from 0 to 1, but it is {ratio}")
+    l2, n_strengths = checks.number("l2", l2), checks.count("n_strengths", n_strengths)
+    if min_ratio is not None and not checks.number("min_ratio", min_ratio, positive=True) < 1:
+        raise InputError(f"min_ratio must be below 1, but it is {min_ratio}")
+    grid = None if strengths is None else _checked_strengths(strengths)
+
+    def at(strength: float, unit: Penalty) -> Penalty:
+        rest = strength * (1 - ratio)
+        if unit.group_of is None:
+            return replace(unit, l1=strength * ratio, l2=l2 + rest)
+        return replace(unit, l1=strength * ratio, l2=l2, group_strength=rest)
+
+    with open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers) as (executor, pool):
+        summary = executor.summary
+        unit = checked_penalty(
+            *summary.shape,
+            l2=l2,
+            penalty_weights=penalty_weights,
+            groups=groups,
+            group_penalty=float(groups is not None and ratio < 1),
+            bounds=bounds,
+        )
+        columns, task = plan_task(
+            summary, chosen_loss, at(1.0, unit), method, fit_intercept, None, n_workers, pool
+        )
+        held_out = None if validation is None else Validation(validation, chosen_loss, summary)
+        if grid is None:
+            largest = _zeroing_strength(executor, columns, task)
+            smallest = min_ratio or (1e-2 if summary.shape[1] > summary.shape[0] else 1e-3)
+            grid = largest * np.geomspace(1, smallest, n_strengths)
+        results = []
+        for strength in grid.tolist():
+            task = replace(task, penalty=at(strength, task.penalty))
+            audience = Audience(time.perf_counter(), callback=callback, validation=held_out)
+            results.append(last := Session(executor, columns, task, audience).fit())
+            coef = last.coef.reshape(last.n_features, -1)
+            width = last.settings["loss_width"] or task.loss.width
+            init = columns.to_params(coef, np.atleast_1d(last.intercept))
+            task = replace(task, init=init, loss=replace(task.loss, width=width))
+    return RegularizationPath(grid, tuple(results))
+
+
+def _checked_strengths(strengths: ArrayLike) -> Array:
+    grid = checks.finite("strengths", checks.floats("strengths", strengths))
+    if grid.ndim != 1 or not grid.size or grid.min() <= 0:
+        raise InputError("strengths must be a list of positive numbers")
+    return -np.sort(-grid)
+
+
+def _zeroing_strength(executor: Executor, columns: Columns, task: Task) -> float:
+    """The smallest multiple of the task's L1 and group penalties that zeroes all they apply to."""
+    unit = task.penalty
+    if (unit.low > 0).any() or (unit.high < 0).any():
+        raise InputError("no penalty zeroes coefficients whose bounds exclude zero; give strengths")
+    l1 = unit.l1 or (0.0 if unit.group_strength else _RIDGE_L1_RATIO)
+    thresholds = column(unit.weights, task.n_slots, 0.0) * l1 + unit.group_strength
+    free = thresholds[:, 0] == 0
+    held = Penalty(low=np.where(free, unit.low, 0.0), high=np.where(free, unit.high, 0.0))
+    exact = Settings(solver="newton", tol=1e-10, seed=task.settings.seed)
+    run = executor.launch(
+        columns, replace(task, penalty=held, settings=exact, reports_gradient=True), None
+    )
+    while (epoch := run.step()).verdict is None:
+        pass
+    assert epoch.progress.gradient is not None
+    gradient = np.where(free[:, None], 0.0, epoch.progress.gradient)
+    low, high = np.where(unit.low < 0, -np.inf, 0.0), np.where(unit.high > 0, np.inf, 0.0)
+    # Zero is optimal just when the gradient there is a feasible dual point without scaling.
+    weak = 1e-6 * float((np.abs(gradient[~free]) / thresholds[~free]).max(initial=0))
+    cone = replace(unit, l1=weak * l1, l2=0.0, low=low, high=high)
+    scale = replace(cone, group_strength=weak * unit.group_strength).dual_scale(gradient)
+    return weak / scale * (1 + 1e-8) if weak else 1.0
