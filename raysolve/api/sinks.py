@@ -2,8 +2,13 @@
 
 import os
 
+from raysolve.tracking.folder import checked_folder
 from raysolve.tracking.records import Sink
 
 
 def sinks_for(log_dir: str | os.PathLike[str] | None) -> list[Sink]:
-    return []
+    if log_dir is None:
+        return []
+    from raysolve.tracking.tensorboard import TensorBoardSink  # loads tensorboardX
+
+    return [TensorBoardSink(checked_folder(log_dir))]

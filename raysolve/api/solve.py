@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from raysolve.api.inputs import checked_loss, open_executor
 from raysolve.api.session import Audience, Session
+from raysolve.api.sinks import sinks_for
 from raysolve.api.tasks import plan_task
 from raysolve.api.validation import Validation
 from raysolve.errors import InputError
@@ -17,7 +18,7 @@ from raysolve.problem import checks
 from raysolve.problem.penalty import checked_penalty
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.settings import Settings
-from raysolve.tracking.records import EpochRecord, Sink
+from raysolve.tracking.records import EpochRecord
 
 
 def solve(
@@ -167,7 +168,7 @@ def solve(
         raise InputError(f"callback must be a function, not {callback!r}")
     if early_stopping is not None and validation is None:
         raise InputError("early_stopping needs a validation set")
-    sinks: list[Sink] = []
+    sinks = sinks_for(log_dir)
 
     with open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers) as (
         executor,

@@ -1,0 +1,132 @@
+"""The sink behind `log_dir`."""
+
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from tensorboardX import summary
+
+from raysolve.errors import InputError
+from raysolve.tracking.events import EventFile, overlap_histogram
+from raysolve.tracking.folder import JOURNAL, event_files, set_aside
+from raysolve.tracking.journal import Journal, read_journal
+from raysolve.tracking.records import EpochRecord, RunInfo
+from raysolve.tracking.scalars import epoch_scalars, other_axes
+
+# A column of the HParams tab has one type. Settings that may be None or "auto" go as text.
+_NUMERIC_SETTINGS = {"l1", "l2", "group_penalty", "tol", "max_epochs", "n_threads", "n_workers"}
+# That tab shows the last value of each of these charts.
+_FINAL_FIGURES = (
+    "final/converged",
+    "final/epochs",
+    "progress/seconds",
+    "progress/passes",
+    "convergence/objective",
+    "convergence/duality_gap",
+    "convergence/suboptimality",
+    "model/nonzeros",
+    "async/overlap_max",
+)
+
+
+class TensorBoardSink:
+    """Writes an event file and a journal. If it cannot, it warns once and falls silent."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._files = folder, ExitStack()
+        self._open = False
+        self._epoch = 0
+        self._last_steps: dict[str, int] = {}
+        self._origin: float | None = None  # the wall time at which `record.seconds` was zero
+
+    def start(self, info: RunInfo) -> None:
+        self._info = info
+        self._session_end: Any = None
+        with self._guarded():
+            self._folder.mkdir(parents=True, exist_ok=True)
+            if not self._continues(info.history):
+                set_aside(self._folder)
+            # A resumed fit writes its log afresh: the old one may run ahead of the checkpoint.
+            superseded = event_files(self._folder)
+            self._events = EventFile(self._folder)
+            self._files.callback(self._events.close)
+            self._events.flush()
+            self._journal = Journal(self._folder / JOURNAL, info)
+            self._files.callback(self._journal.close)
+            if info.history:
+                self._origin = time.time() - info.history[-1].seconds
+            for record in info.history:
+                self._add(record)
+            self._flush()
+            for path in superseded:
+                path.unlink(missing_ok=True)
+            self._open = True
+
+    def write(self, record: EpochRecord) -> None:
+        if self._open:
+            with self._guarded():
+                self._add(record)
+                self._flush()
+
+    def close(self, converged: bool) -> None:
+        if self._open:
+            self._open = False
+            with self._guarded():
+                if self._epoch:
+                    final = {"final/converged": float(converged), "final/epochs": self._epoch}
+                    self._events.add_scalars(final, self._epoch)
+                    self._events.add(self._session_end)
+                self._journal.end(converged)
+                self._files.close()
+
+    def _continues(self, history: tuple[EpochRecord, ...]) -> bool:
+        """Whether the log in the folder is of the fit that is being resumed."""
+        with suppress(InputError):
+            logged = read_journal(self._folder / JOURNAL).history if history else ()
+            pairs = list(zip(logged, history, strict=False))
+            return bool(pairs) and all(old.objective == new.objective for old, new in pairs)
+        return False
+
+    def _add(self, record: EpochRecord) -> None:
+        if self._session_end is None:
+            self._add_settings(record.validation)
+        if self._origin is None:
+            self._origin = time.time() - record.seconds
+        self._epoch, when = record.epoch, self._origin + record.seconds
+        self._journal.add(record)
+        self._events.add_scalars(epoch_scalars(record, self._info.overlap_limit), self._epoch, when)
+        if record.overlap_histogram:
+            histogram = overlap_histogram(record.overlap_histogram, record.overlap_mean)
+            self._events.add(histogram, self._epoch, when)
+        for axis, (step, values) in other_axes(record).items():
+            if step > self._last_steps.get(axis, -1):
+                self._last_steps[axis] = step
+                self._events.add_scalars(values, step, when)
+
+    def _add_settings(self, validation: Mapping[str, float]) -> None:
+        settings = {
+            name: float(value or 0) if name in _NUMERIC_SETTINGS else str(value)
+            for name, value in self._info.settings.items()
+        }
+        figures = [*_FINAL_FIGURES, *(f"validation/{name}" for name in validation)]
+        experiment, session_start, self._session_end = summary.hparams(settings, figures)
+        self._events.add(experiment)
+        self._events.add(session_start)
+
+    def _flush(self) -> None:
+        self._events.flush()
+        self._journal.flush()
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._open = False
+            with suppress(OSError):
+                self._files.close()
+            message = f"Cannot log to {self._folder} ({error.strerror or error}); the fit goes on."
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
