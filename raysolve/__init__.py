@@ -7,6 +7,7 @@ from raysolve.api.inspect import Inspection, inspect
 from raysolve.api.kaczmarz import KaczmarzResult, kaczmarz
 from raysolve.api.path import RegularizationPath, path
 from raysolve.api.solve import solve
+from raysolve.cluster.options import ClusterOptions
 from raysolve.data import read
 from raysolve.errors import ClusterError, ConvergenceWarning, InputError
 from raysolve.model.result import Result
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ClusterError",
+    "ClusterOptions",
     "ConvergenceWarning",
     "EpochRecord",
     "InputError",

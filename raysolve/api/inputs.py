@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from raysolve import data
+from raysolve.cluster.options import ClusterOptions
 from raysolve.engine.executor import Executor, LocalExecutor, TrainingSet, default_threads
 from raysolve.errors import InputError
 from raysolve.problem import checks
@@ -38,12 +39,29 @@ def checked_workers(n_workers: Any) -> int | str | None:
     return None if n_workers is None else checks.count("n_workers", n_workers)
 
 
+def checked_cluster(cluster: Any, n_workers: Any) -> ClusterOptions:
+    if cluster is None:
+        return ClusterOptions()
+    if not isinstance(cluster, ClusterOptions):
+        raise InputError(f"cluster must be a raysolve.ClusterOptions, not {cluster!r}")
+    if cluster.address and n_workers is None:
+        raise InputError("a cluster address needs n_workers: a count, or 'auto' for every node")
+    return cluster
+
+
 @contextmanager
 def open_executor(
-    X: Any, y: Any, sample_weight: Any, loss: Loss, n_threads: Any, n_workers: Any
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    loss: Loss,
+    n_threads: Any,
+    n_workers: Any,
+    cluster: Any = None,
 ) -> Iterator[tuple[Executor, Threads]]:
     """Yield the executor, and this process's threads. Nothing of either outlives the block."""
     n_workers = checked_workers(n_workers)
+    cluster = checked_cluster(cluster, n_workers)
     if n_threads is not None:
         n_threads = checks.count("n_threads", n_threads)
     X, y, sample_weight, encoder = _in_memory(X, y, sample_weight, loss, n_threads)
@@ -51,6 +69,12 @@ def open_executor(
     with Threads(n_threads or default_threads(entries, available_cores())) as threads:
         training = training_set(X, y, sample_weight, loss, encoder, threads)
         executor: Executor = LocalExecutor(training, threads)
+        if n_workers is not None:
+            from raysolve.cluster.executor import MemoryExecutor
+            from raysolve.cluster.placement import Request
+
+            request = Request(None if isinstance(n_workers, str) else n_workers, n_threads)
+            executor = MemoryExecutor(training, threads, request, cluster)
         with closing(executor):
             yield executor, threads
 

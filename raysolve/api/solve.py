@@ -12,6 +12,7 @@ from raysolve.api.session import Audience, Session
 from raysolve.api.sinks import sinks_for
 from raysolve.api.tasks import plan_task
 from raysolve.api.validation import Validation
+from raysolve.cluster.options import ClusterOptions
 from raysolve.errors import InputError
 from raysolve.model.result import Result
 from raysolve.problem import checks
@@ -51,6 +52,7 @@ def solve(
     simulated_delay: int | None = None,
     n_threads: int | None = None,
     n_workers: int | Literal["auto"] | None = None,
+    cluster: ClusterOptions | None = None,
     validation: Any = None,
     early_stopping: int | None = None,
     log_dir: str | os.PathLike[str] | None = None,
@@ -120,6 +122,8 @@ def solve(
         For each worker. By default all of our cores, or fewer on a small problem.
     n_workers : int or "auto", optional
         Ray workers; "auto" is one for each node. By default the fit runs in this process.
+    cluster : ClusterOptions, optional
+        Which Ray to use, how long to wait for it, and how many failures to survive.
     validation : (X, y), (X, y, sample_weight) or `read(...)`, optional
         Held-out data, whose metrics go into each epoch's record.
     early_stopping : int, optional
@@ -170,7 +174,7 @@ def solve(
         raise InputError("early_stopping needs a validation set")
     sinks = sinks_for(log_dir)
 
-    with open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers) as (
+    with open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers, cluster) as (
         executor,
         threads,
     ):

@@ -1,0 +1,1 @@
+"""Fits on Ray: actors, placement, loading and recovery. Private, apart from `ClusterOptions`."""

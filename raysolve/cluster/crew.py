@@ -1,0 +1,101 @@
+"""The actors of one fit, from their placement to their end."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import cached_property
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from raysolve.cluster.calls import Actor, Ref, gather
+from raysolve.cluster.options import ClusterOptions
+from raysolve.cluster.placement import Request, place
+from raysolve.cluster.runtime import connect
+from raysolve.cluster.team import RayTeam, ShardWorker
+from raysolve.engine.engine import Engine
+from raysolve.engine.task import Epoch, Outline, Progress, Task
+from raysolve.errors import ClusterError
+from raysolve.threads import Threads, available_cores
+
+# What an actor that has its cores may take to start, on top of the placement timeout.
+_START_SECONDS = 60
+
+
+class Coordinator:
+    """The actor that runs the engine. It holds vectors, and never a row."""
+
+    def start(
+        self, workers: Sequence[Actor], cores: int, task: Task, progress: Progress | None
+    ) -> Outline:
+        team = RayTeam(workers, Threads(min(cores, available_cores())))
+        self._engine = Engine(team, task, progress)
+        return self._engine.outline()
+
+    def step(self) -> Epoch:
+        return self._engine.step()
+
+
+_Coordinator, _ShardWorker = ray.remote(Coordinator), ray.remote(ShardWorker)
+
+
+class Crew:
+    """The actors start in the background. `nodes` waits for them."""
+
+    def __init__(self, request: Request, options: ClusterOptions) -> None:
+        connect(options.address)
+        self._timeout = options.placement_timeout + _START_SECONDS
+        self._home = ray.get_runtime_context().get_node_id()
+        with ExitStack() as stack:
+            placement = place(request, options)
+            stack.callback(placement.release)
+
+            def hired(actor: Actor) -> Actor:
+                stack.callback(ray.kill, actor)
+                return actor
+
+            self.sizes = [seat.threads for seat in placement.seats]
+            self.workers = [
+                hired(_ShardWorker.options(**seat.options).remote(index, seat.threads))
+                for index, seat in enumerate(placement.seats)
+            ]
+            # Beside the driver, which then maps each epoch's parameters instead of fetching them.
+            # It reserves no core, since it works only while the workers wait.
+            here = NodeAffinitySchedulingStrategy(self._home, soft=True)
+            self.coordinator = hired(
+                _Coordinator.options(num_cpus=0, scheduling_strategy=here).remote()
+            )
+            self._cleanup = stack.pop_all()
+
+    @cached_property
+    def nodes(self) -> list[str]:
+        refs = [worker.node.remote() for worker in self.workers]
+        deadline = time.monotonic() + self._timeout
+        while ray.wait(refs, num_returns=len(refs), timeout=0.1)[1]:
+            if time.monotonic() > deadline:
+                raise ClusterError(f"the workers did not start within {self._timeout:g} s")
+        return gather(refs)
+
+    def keep(self, count: int) -> None:
+        """Leave all but so many workers idle."""
+        self.nodes = self.nodes[:count]
+        self.workers, self.sizes = self.workers[:count], self.sizes[:count]
+
+    def attach(self, shards: Sequence[Ref], use_all_threads: bool) -> int:
+        """Give each worker its shard, and count their rows."""
+        pairs = zip(self.workers, shards, strict=True)
+        return sum(
+            gather([worker.attach.remote(shard, use_all_threads) for worker, shard in pairs])
+        )
+
+    def start(self, task: Task, progress: Progress | None) -> Outline:
+        pairs = zip(self.nodes, self.sizes, strict=True)
+        cores = sum(size for node, size in pairs if node == self._home) or 1
+        return gather([self.coordinator.start.remote(self.workers, cores, task, progress)])[0]
+
+    def step(self) -> Epoch:
+        return gather([self.coordinator.step.remote()])[0]
+
+    def close(self) -> None:
+        if ray.is_initialized():
+            self._cleanup.close()

@@ -1,0 +1,36 @@
+"""Cluster settings. This module does not import Ray."""
+
+from dataclasses import dataclass
+
+from raysolve.errors import InputError
+from raysolve.problem import checks
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterOptions:
+    """How a fit with `n_workers` uses Ray.
+
+    Attributes
+    ----------
+    address : str, optional
+        The head's ``host:port``, or "auto" for a cluster that this machine is part of. By default
+        an initialised Ray is used, or else ``RAY_ADDRESS``, or else a private Ray on this machine.
+    min_nodes : int
+        Wait for so many nodes with CPUs before placing workers. They join a while after `ray up`.
+    placement_timeout : float
+        Seconds to wait for nodes and free CPUs before giving up.
+    max_restarts : int
+        How many times one fit goes on after losing a worker, a node or its coordinator.
+    """
+
+    address: str | None = None
+    min_nodes: int = 1
+    placement_timeout: float = 60.0
+    max_restarts: int = 5
+
+    def __post_init__(self) -> None:
+        if self.address is not None and not (isinstance(self.address, str) and self.address):
+            raise InputError(f"address must be 'host:port' or 'auto', not {self.address!r}")
+        checks.count("min_nodes", self.min_nodes)
+        checks.number("placement_timeout", self.placement_timeout, positive=True)
+        checks.count("max_restarts", self.max_restarts, least=0)

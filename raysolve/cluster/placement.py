@@ -1,0 +1,168 @@
+"""Deciding how many workers go where, and reserving their cores."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import ray
+from ray._private.state import available_resources_per_node
+from ray.util.placement_group import PlacementGroup
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+from raysolve.cluster.options import ClusterOptions
+from raysolve.cluster.runtime import is_embedded
+from raysolve.errors import ClusterError
+
+Host = TypeVar("Host")  # a node's id, or a bundle's index
+
+# How long a plan may wait for its cores before we look at what is really free.
+_PATIENCE = 3.0
+
+
+@dataclass(frozen=True)
+class Request:
+    workers: int | None  # None for one on each node
+    threads: int | None  # None to share out each node's cores
+    at_most: int | None = None  # a worker needs a row
+    may_shrink: bool = False  # after a failure, fewer workers are better than none
+
+    def __str__(self) -> str:
+        who = "a worker on each node" if self.workers is None else f"{self.workers} workers"
+        return f"{who} with {self.threads or 'at least 1'} CPU each"
+
+
+class Seat(NamedTuple):
+    threads: int
+    options: dict[str, Any]  # for the actor
+
+
+class Placement(NamedTuple):
+    seats: list[Seat]
+    group: PlacementGroup | None = None  # if it is ours to remove
+
+    def release(self) -> None:
+        if self.group:
+            ray.util.remove_placement_group(self.group)
+
+
+def plan(request: Request, cores: Mapping[Host, int]) -> list[tuple[Host, int]]:
+    """The host and the thread count of each worker, or nothing if they do not fit."""
+    least = request.threads or 1
+    hosts = sorted((host for host in cores if cores[host] >= least), key=lambda h: -cores[h])
+    room = sum(cores[host] // least for host in hosts)
+    count = request.workers or len(hosts)
+    count = min(count, request.at_most or count, room if request.may_shrink else count)
+    if count > room:
+        return []
+    guests = Counter(hosts[:count])
+    while guests.total() < count:
+        guests[max(hosts, key=lambda host: cores[host] / (guests[host] + 1))] += 1
+    return [
+        (host, request.threads or (cores[host] + guest) // guests[host])
+        for host in guests
+        for guest in range(guests[host])
+    ]
+
+
+def place(request: Request, options: ClusterOptions) -> Placement:
+    if group := ray.util.get_current_placement_group():
+        return _within(group, request)
+    deadline = time.monotonic() + options.placement_timeout
+    while not request.may_shrink and (joined := len(_node_cores())) < options.min_nodes:
+        if is_embedded() or time.monotonic() > deadline:
+            raise ClusterError(f"wanted {options.min_nodes} nodes, but found {joined}. {_census()}")
+        time.sleep(0.2)
+    if is_embedded():
+        return _unreserved(request)
+    if placement := _reserve(request, deadline):
+        return placement
+    raise ClusterError(
+        f"could not place the fit within {options.placement_timeout:g} s. Wanted: {request}. "
+        f"{_census()} Ask for fewer workers or threads, or raise placement_timeout."
+    )
+
+
+def _unreserved(request: Request) -> Placement:
+    """Our own Ray has nobody to share with, so its workers may outnumber the cores."""
+    needed = (request.workers or 1) * (request.threads or 1)
+    cores = {"here": max(needed, *_node_cores().values())}
+    return Placement([Seat(threads, {"num_cpus": 0}) for _, threads in plan(request, cores)])
+
+
+def _within(group: PlacementGroup, request: Request) -> Placement:
+    """A Tune trial already holds its cores, so a group of our own might wait for ever."""
+    cores = {index: int(bundle.get("CPU", 0)) for index, bundle in enumerate(group.bundle_specs)}
+    if ray.get_runtime_context().get_task_id() is not None:
+        # The caller sits in the first bundle, unless that was empty and so is not listed.
+        cores[0] -= math.ceil(ray.get_runtime_context().get_assigned_resources().get("CPU", 0))
+    if seats := plan(replace(request, may_shrink=False), cores):
+        return Placement([_seat(group, *seat) for seat in seats])
+    raise ClusterError(
+        f"the fit does not fit in its placement group. Wanted: {request}. Free CPUs in the "
+        f"group's bundles: {list(cores.values())}. In Tune, use raysolve.tune.resources."
+    )
+
+
+def _reserve(request: Request, deadline: float) -> Placement | None:
+    """All the cores at once, so that two fits cannot each hold a part and wait for the rest."""
+    # Whole nodes come first, because the free counts trail a fit that has just ended.
+    seats = plan(request, _node_cores())
+    while True:
+        placement = _ask_for(seats, request)
+        try:
+            earlier = seats
+            while seats == earlier and (left := deadline - time.monotonic()) > 0:
+                if _granted(placement, min(left, _PATIENCE)):
+                    return placement
+                seats = plan(request, _free_cores()) or earlier
+        except BaseException:
+            placement.release()
+            raise
+        placement.release()
+        if seats == earlier:
+            return None
+
+
+def _ask_for(seats: list[tuple[str, int]], request: Request) -> Placement:
+    # A request that no present nodes can meet still tells an autoscaler what is missing.
+    threads = [count for _, count in seats] or [request.threads or 1] * (request.workers or 1)
+    group = ray.util.placement_group(
+        [{"CPU": count} for count in threads],
+        strategy="SPREAD",
+        bundle_label_selector=[{"ray.io/node-id": node} for node, _ in seats] or None,
+    )
+    return Placement([_seat(group, *seat) for seat in enumerate(threads)], group)
+
+
+def _granted(placement: Placement, seconds: float) -> bool:
+    assert placement.group
+    end = time.monotonic() + seconds
+    while ray.util.placement_group_table(placement.group)["state"] != "CREATED":
+        if time.monotonic() > end:
+            return False
+        time.sleep(0.02)
+    return True
+
+
+def _seat(group: PlacementGroup, bundle: int, threads: int) -> Seat:
+    strategy = PlacementGroupSchedulingStrategy(group, bundle)
+    return Seat(threads, {"num_cpus": threads, "scheduling_strategy": strategy})
+
+
+def _node_cores() -> dict[str, int]:
+    cores = {n["NodeID"]: int(n["Resources"].get("CPU", 0)) for n in ray.nodes() if n["Alive"]}
+    return {node: cores[node] for node in sorted(cores) if cores[node]}
+
+
+def _free_cores() -> dict[str, int]:
+    free = available_resources_per_node()
+    return {node: int(free.get(node, {}).get("CPU", 0)) for node in _node_cores()}
+
+
+def _census() -> str:
+    total, free = _node_cores(), _free_cores()
+    nodes = ", ".join(f"{free.get(node, 0)} of {cores}" for node, cores in total.items())
+    return f"Free CPUs on each node: {nodes or 'no node has any'}."

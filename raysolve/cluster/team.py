@@ -1,0 +1,144 @@
+"""The worker protocol over Ray actors: both ends of it."""
+
+import time
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import ray
+
+from raysolve.cluster.calls import Actor, message_bytes
+from raysolve.engine.executor import default_threads
+from raysolve.kernels.jit import Array
+from raysolve.problem.shard import Shard
+from raysolve.problem.team import Traffic
+from raysolve.problem.worker import Partial, Worker
+from raysolve.threads import Threads
+
+T = TypeVar("T")
+Call = tuple[Callable[..., Any], tuple[Any, ...]]
+
+# From this size Ray would put an argument in the object store anyway, once for each worker.
+_INLINE_BYTES = 100_000
+# A sum with fewer rows than this, over all workers, is not worth a second round.
+_GATHERED_ROWS = 500_000
+
+
+class Cost(NamedTuple):
+    seconds: float
+    bytes_sent: int
+
+
+class ShardWorker:
+    """The actor that holds one shard, mapped from the object store, and its threads."""
+
+    def __init__(self, index: int, cores: int) -> None:
+        np.seterr(all="ignore")  # overflow is how divergence shows, and the engine handles it
+        self._index, self._threads = index, Threads(cores)
+        self._desk: dict[str, Any] = {}
+
+    def node(self) -> str:
+        return ray.get_runtime_context().get_node_id()
+
+    def prepare(self, step: Callable[..., T], *arguments: Any) -> T:
+        """One step of loading. The steps keep their rows on the desk."""
+        return step(self._desk, self._threads, *arguments)
+
+    def attach(self, shard: Shard, use_all_threads: bool) -> int:
+        cores = self._threads.count
+        count = cores if use_all_threads else default_threads(shard.n_entries, cores)
+        threads = self._threads if count == cores else Threads(count)
+        self._worker = Worker(shard, threads, self._index)
+        return shard.n_rows
+
+    def run(self, call: Call) -> tuple[Any, Cost]:
+        started, (task, arguments) = time.perf_counter(), call
+        result = task(self._worker, *arguments)
+        return result, Cost(time.perf_counter() - started, message_bytes(result))
+
+    def run_and_cut(self, call: Call, edges: list[int]) -> list[Any]:
+        """The result in one piece for each range of slots, and then its cost."""
+        part, cost = self.run(call)
+        return [*(_cut(part, *span) for span in pairwise(edges)), cost]
+
+    def add(self, size: int, *pieces: Partial) -> tuple[Array, Cost]:
+        started = time.perf_counter()
+        total = _added(pieces, size, self._threads)
+        return total, Cost(time.perf_counter() - started, total.nbytes)
+
+
+class RayTeam:
+    """A `Team` of `ShardWorker` actors."""
+
+    def __init__(self, workers: Sequence[Actor], threads: Threads) -> None:
+        self.threads, self._workers = threads, workers
+        self._traffic = Traffic([0.0] * self.size)
+
+    @property
+    def size(self) -> int:
+        return len(self._workers)
+
+    def each(self, task: Callable[..., T], *arguments: Any) -> list[T]:
+        call = self._published(task, arguments)
+        return self._results([worker.run.remote(call) for worker in self._workers])
+
+    def total(self, slots: int, task: Callable[..., Partial], *arguments: Any) -> Array:
+        if self.size <= 2 or slots * self.size < _GATHERED_ROWS:
+            return _added(self.each(task, *arguments), slots, self.threads)
+        # Each worker adds up one range, so we receive one vector however many workers there are.
+        edges = [slots * index // self.size for index in range(self.size + 1)]
+        call = self._published(task, arguments)
+        cutters = (w.run_and_cut.options(num_returns=self.size + 1) for w in self._workers)
+        *ranges, costs = zip(*(cutter.remote(call, edges) for cutter in cutters), strict=True)
+        sums = [
+            worker.add.remote(last - first, *pieces)
+            for worker, (first, last), pieces in zip(
+                self._workers, pairwise(edges), ranges, strict=True
+            )
+        ]
+        self._account(ray.get(list(costs)))
+        return np.concatenate(self._results(sums))
+
+    def drain_traffic(self) -> Traffic:
+        traffic, self._traffic = self._traffic, Traffic([0.0] * self.size)
+        return traffic
+
+    def _published(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        call = task, arguments
+        size = message_bytes(call)
+        self._traffic.bytes_moved += size * self.size
+        return call if size < _INLINE_BYTES else ray.put(call)
+
+    def _results(self, refs: list[Any]) -> list[Any]:
+        results, costs = zip(*ray.get(refs), strict=True)
+        self._account(costs)
+        return list(results)
+
+    def _account(self, costs: Sequence[Cost]) -> None:
+        self._traffic.rounds += 1
+        for index, cost in enumerate(costs):
+            self._traffic.busy_seconds[index] += cost.seconds
+            self._traffic.bytes_moved += cost.bytes_sent
+
+
+def _cut(part: Partial, first: int, last: int) -> Partial:
+    """The rows for one range of slots, numbered from its start."""
+    if part.slots is None:
+        return Partial(None, part.values[first:last])
+    rows = slice(*np.searchsorted(part.slots, np.array([first, last], part.slots.dtype)))
+    return Partial(part.slots[rows] - first, part.values[rows])
+
+
+def _added(parts: Sequence[Partial], slots: int, threads: Threads) -> Array:
+    if len(parts) == 1 and parts[0].slots is None:
+        return parts[0].values
+    total = np.zeros((slots, *parts[0].values.shape[1:]))
+
+    def add(first: int, last: int) -> None:
+        span = total[first:last]
+        for rows, values in (_cut(part, first, last) for part in parts):
+            span[slice(None) if rows is None else rows] += values
+
+    threads.split(slots, add)
+    return total
