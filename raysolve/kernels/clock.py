@@ -10,8 +10,8 @@ from typing import NamedTuple
 from raysolve.kernels.intrinsics import atomic_add, atomic_load, atomic_swap, load, prefetch
 from raysolve.kernels.jit import Array, inline
 from raysolve.kernels.random import uniform
-from raysolve.kernels.replica import Replica, exchange
-from raysolve.kernels.rows import Examples, prefetch_row
+from raysolve.kernels.replica import Replica, exchange, prefetch_cells
+from raysolve.kernels.rows import Examples, is_large, prefetch_row
 
 UPDATES_PER_BATCH = 100
 BATCHES_PER_EXCHANGE = 4
@@ -32,6 +32,7 @@ LEDGER = SENT + MAX_TIERS
 class Clock(NamedTuple):
     order: Array  # what to update, in turn
     batch: int  # UPDATES_PER_BATCH, or fewer if the order is short
+    rows_ahead: int  # how far to prefetch
     counters: Array  # shared by the threads
     cancelled: Array
     ledger: Array  # this thread's own
@@ -80,17 +81,21 @@ def ahead(clock: Clock, batch: Batch, position: int) -> int:
 
 
 @inline
-def prefetch_examples(
-    clock: Clock, batch: Batch, position: int, examples: Examples, memory: Array
+def prefetch_ahead(
+    clock: Clock, batch: Batch, position: int, examples: Examples, memory: Array, replica: Replica
 ) -> None:
-    """Load coming rows in two stages: first where they lie, then their entries."""
-    far = ahead(clock, batch, position + 16)
+    """Load coming rows in three stages: where they lie, their entries, and those entries' cells."""
+    near, outputs = clock.rows_ahead, memory.shape[1]
+    far = ahead(clock, batch, position + 3 * near + 12)
     prefetch(examples.rows.starts, far)
     prefetch(examples.targets, far)
-    prefetch(memory, far * memory.shape[1])
+    prefetch(memory, far * outputs)
     if examples.weights.size > 1:
         prefetch(examples.weights, far)
-    prefetch_row(examples.rows, ahead(clock, batch, position + 8))
+    prefetch_row(examples.rows, ahead(clock, batch, position + 2 * near + 2))
+    if is_large(replica.shared):
+        stride = outputs * replica.shared.shape[1]
+        prefetch_cells(replica, examples.rows, ahead(clock, batch, position + near), stride)
 
 
 @inline

@@ -7,13 +7,13 @@ around a centre that the solver moves after each pass.
 
 from typing import NamedTuple
 
-from raysolve.kernels.clock import Clock, ahead, next_batch, prefetch_examples
-from raysolve.kernels.intrinsics import load, store
+from raysolve.kernels.clock import Clock, ahead, next_batch, prefetch_ahead
+from raysolve.kernels.intrinsics import load, prefetch, store
 from raysolve.kernels.jit import Array, inline, kernel
 from raysolve.kernels.losses import POISSON, LossTerms, terms
 from raysolve.kernels.penalties import PenaltyTerms, best_response, clip, soft_threshold
-from raysolve.kernels.replica import Replica, add, add_row, prefetch_cells, read
-from raysolve.kernels.rows import Examples, Rows, each_or_all, entry_at, span
+from raysolve.kernels.replica import Replica, add, add_row, read
+from raysolve.kernels.rows import Examples, Rows, dot, each_or_all, entry_at, span
 
 _MAX_NEWTON_STEPS = 50
 
@@ -21,10 +21,10 @@ _MAX_NEWTON_STEPS = 50
 class DualRule(NamedTuple):
     intercept_reach: float  # the squared value of the intercept's column; 0 for no intercept
     curvature_bound: float
+    square_norms: Array
     # A thread counts its own changes to private cells this many times over, which stands in for
     # the changes of the others until the next exchange (as in CoCoA+, Ma et al., 2015).
     amplification: float
-    prefetch_table: bool
 
 
 @kernel
@@ -45,10 +45,8 @@ def ascend(
         if batch.first == batch.last:
             return progress
         for position in range(batch.first, batch.last):
-            prefetch_examples(clock, batch, position, examples, duals)
-            if rule.prefetch_table:
-                prefetch_cells(replica, rows, ahead(clock, batch, position + 2), 1)
-
+            prefetch_ahead(clock, batch, position, examples, duals, replica)
+            prefetch(rule.square_norms, ahead(clock, batch, position + 8))
             row = load(clock.order, position)
             weight = each_or_all(examples.weights, row)
             if weight == 0:
@@ -76,18 +74,15 @@ def _margin_and_norm(
     norm = rule.intercept_reach * rule.amplification
     threshold = penalty.l1 / penalty.l2
     if penalty.uniform and replica.private.size == replica.shared.size:
-        squares = 0.0
+        norm += load(rule.square_norms, row) * rule.amplification
         if threshold == 0:
-            for entry in range(start, stop):
-                slot, value = entry_at(rows, start, entry)
-                margin += value * load(replica.private, slot)
-                squares += value * value
-        else:
-            for entry in range(start, stop):
-                slot, value = entry_at(rows, start, entry)
-                margin += value * soft_threshold(load(replica.private, slot), threshold)
-                squares += value * value
-        norm += squares * rule.amplification
+            return margin + dot(rows, row, replica.private, 1, 0), norm
+        other = 0.0
+        for entry in range(start, stop):
+            slot, value = entry_at(rows, start, entry)
+            term = value * soft_threshold(load(replica.private, slot), threshold)
+            margin, other = other, margin + term
+        margin += other
     elif penalty.uniform:
         for entry in range(start, stop):
             slot, value = entry_at(rows, start, entry)

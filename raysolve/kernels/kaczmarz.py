@@ -1,6 +1,6 @@
 """AsyRK (Liu, Wright and Sridhar, 2014): project onto one equation after another."""
 
-from raysolve.kernels.clock import Clock, next_batch, prefetch_examples
+from raysolve.kernels.clock import Clock, next_batch, prefetch_ahead
 from raysolve.kernels.intrinsics import load
 from raysolve.kernels.jit import Array, kernel
 from raysolve.kernels.random import uniform
@@ -22,7 +22,7 @@ def project(
         if batch.first == batch.last:
             return
         for position in range(batch.first, batch.last):
-            prefetch_examples(clock, batch, position, system, steps)
+            prefetch_ahead(clock, batch, position, system, steps, x)
             row = load(clock.order, position)
             residual = replica_dot(x, rows, row, 1, 0) - load(system.targets, row)
             amount = -load(steps, row) * residual

@@ -2,12 +2,18 @@
 
 from math import log2
 
-from raysolve.kernels.intrinsics import atomic_load, load, store
+from raysolve.kernels.intrinsics import atomic_load, load, prefetch, store
 from raysolve.kernels.jit import Array, inline, kernel
-from raysolve.kernels.rows import Rows, entry_at, span
+from raysolve.kernels.rows import ENTRIES_AHEAD, Rows, entry_at, is_large, span
 
 CANONICAL, UNSORTED, OUT_OF_RANGE = range(3)
 BUCKETS = 256
+
+
+@inline
+def _prefetch_later(indices: Array, entry: int, table: Array) -> None:
+    if is_large(table):
+        prefetch(table, load(indices, min(entry + ENTRIES_AHEAD, indices.size - 1)))
 
 
 @kernel
@@ -17,6 +23,7 @@ def count_columns(starts: Array, indices: Array, counts: Array, first: int, last
     for row in range(first, last):
         previous = -1
         for entry in range(load(starts, row), load(starts, row + 1)):
+            _prefetch_later(indices, entry, counts)
             column = load(indices, entry)
             if column <= previous or column >= counts.size:
                 if column < 0 or column >= counts.size:
@@ -79,6 +86,7 @@ def rank_columns(
 @kernel
 def renumber(indices: Array, rank: Array, columns: Array, first: int, last: int) -> None:
     for entry in range(first, last):
+        _prefetch_later(indices, entry, rank)
         store(columns, entry, load(rank, atomic_load(indices, entry)))
 
 

@@ -4,9 +4,10 @@ To add a loss, give it a code and a branch in `terms` (and in `conjugate`, if it
 a row in the table in `raysolve/problem/losses.py`.
 """
 
-from math import copysign, exp, log
+from math import copysign
 from typing import NamedTuple
 
+from raysolve.kernels.elementary import exp, log, log_one_plus
 from raysolve.kernels.intrinsics import load, store
 from raysolve.kernels.jit import Array, inline
 
@@ -31,7 +32,7 @@ def terms(loss: LossTerms, y: float, z: float) -> tuple[float, float, float, flo
         wrong = tail * larger if y * z > 0 else larger
         spread = tail * larger * larger
         if loss.code == LOGISTIC:
-            return max(-y * z, 0.0) + _log_one_plus(tail), -y * wrong, spread, 0.25 * wrong
+            return max(-y * z, 0.0) + log_one_plus(tail), -y * wrong, spread, 0.25 * wrong
         return wrong, -y * spread, spread * (1 - 2 * wrong), spread
     if loss.code == SQUARED_HINGE:
         shortfall = max(1 - y * z, 0.0)
@@ -88,7 +89,7 @@ def row_terms(loss: LossTerms, y: float, scratch: Array, outputs: int, caution: 
         probability = load(scratch, output) / (1 + others)
         store(scratch, output, probability - (output == int(y)))
         store(scratch, outputs + output, probability)
-    return lead + _log_one_plus(others)
+    return lead + (log_one_plus(others) if others <= 1 else log(1 + others))
 
 
 @inline
@@ -105,11 +106,5 @@ def row_conjugate(
 
 
 @inline
-def _log_one_plus(x: float) -> float:
-    # log1p is three times slower, and the compiler cannot drop it when it is unused.
-    return x * (1 - x * (1 / 2 - x * (1 / 3 - x / 4))) if x < 5e-4 else log(1 + x)
-
-
-@inline
 def _x_log_x(x: float) -> float:
-    return x * log(x) if x > 0 else 0.0
+    return x * log(x) if x > 1e-300 else 0.0

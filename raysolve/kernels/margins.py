@@ -1,13 +1,85 @@
 """Sums of the loss over a range of rows whose margins are known."""
 
 from raysolve.kernels.intrinsics import load, store
-from raysolve.kernels.jit import Array, kernel
-from raysolve.kernels.losses import MULTINOMIAL, LossTerms, row_conjugate, row_terms, terms
+from raysolve.kernels.jit import Array, inline, kernel
+from raysolve.kernels.losses import (
+    LOGISTIC,
+    MULTINOMIAL,
+    LossTerms,
+    conjugate,
+    row_conjugate,
+    row_terms,
+    terms,
+)
 from raysolve.kernels.rows import each_or_all
+
+# Summing in two levels keeps the rounding error near one unit in the last place.
+_CHUNK = 2048
 
 
 @kernel
 def sum_losses(
+    loss: LossTerms,
+    targets: Array,
+    weights: Array,
+    margins: Array,
+    shift: float,
+    caution: float,
+    slopes: Array,
+    first: int,
+    last: int,
+) -> tuple[float, float, float]:
+    """For one output: the weighted loss, slope and curvature at `margins + shift`.
+
+    Also fills in each row's slope.
+    """
+    value, slope, curvature = 0.0, 0.0, 0.0
+    for start in range(first, last, _CHUNK):
+        arguments = (
+            targets,
+            weights,
+            margins,
+            shift,
+            caution,
+            slopes,
+            start,
+            min(start + _CHUNK, last),
+        )
+        if loss.code == LOGISTIC:  # with the code a constant, the loop has no branch left
+            sums = _sum_chunk(LossTerms(LOGISTIC, 0.0), *arguments)
+        else:
+            sums = _sum_chunk(loss, *arguments)
+        value, slope, curvature = value + sums[0], slope + sums[1], curvature + sums[2]
+    return value, slope, curvature
+
+
+@inline
+def _sum_chunk(
+    loss: LossTerms,
+    targets: Array,
+    weights: Array,
+    margins: Array,
+    shift: float,
+    caution: float,
+    slopes: Array,
+    first: int,
+    last: int,
+) -> tuple[float, float, float]:
+    values, total_slope, curvatures = 0.0, 0.0, 0.0
+    weighted, common_weight = weights.size > 1, load(weights, 0)
+    for row in range(first, last):
+        weight = load(weights, row) if weighted else common_weight
+        margin = load(margins, row) + shift if weight > 0 else 0.0
+        value, slope, curvature, cautious = terms(loss, load(targets, row), margin)
+        store(slopes, row, slope)
+        values += weight * value
+        total_slope += weight * slope
+        curvatures += weight * (max(curvature, 0.0) + caution * cautious)
+    return values, total_slope, curvatures
+
+
+@kernel
+def sum_multinomial_losses(
     loss: LossTerms,
     targets: Array,
     weights: Array,
@@ -17,23 +89,17 @@ def sum_losses(
     first: int,
     last: int,
 ) -> float:
-    """The weighted loss. Also fills in the slopes."""
+    """The weighted loss. Also fills in each row's slopes."""
     outputs = margins.shape[1]
     total = 0.0
-    for chunk in range(first, last, 1024):  # two levels keep the rounding error near one ulp
+    for start in range(first, last, _CHUNK):
         part = 0.0
-        for row in range(chunk, min(chunk + 1024, last)):
-            weight, target = each_or_all(weights, row), load(targets, row)
-            if loss.code != MULTINOMIAL:
-                value, slope, _, _ = terms(loss, target, load(margins, row) if weight else 0.0)
-                store(slopes, row, slope)
-            else:
-                for output in range(outputs):
-                    scratch[output] = margins[row, output]
-                value = row_terms(loss, target, scratch, outputs, 0.0)
-                for output in range(outputs):
-                    slopes[row, output] = scratch[output]
-            part += weight * value
+        for row in range(start, min(start + _CHUNK, last)):
+            for output in range(outputs):
+                scratch[output] = margins[row, output]
+            part += each_or_all(weights, row) * row_terms(loss, targets[row], scratch, outputs, 0.0)
+            for output in range(outputs):
+                slopes[row, output] = scratch[output]
         total += part
     return total
 
@@ -49,13 +115,19 @@ def sum_conjugates(
     last: int,
 ) -> float:
     """The weighted conjugate loss at `scale * slopes`."""
-    outputs = slopes.shape[1]
+    outputs, logistic = slopes.shape[1], LossTerms(LOGISTIC, 0.0)
+    weighted, common_weight = weights.size > 1, load(weights, 0)
     total = 0.0
-    for chunk in range(first, last, 1024):
-        part = 0.0
-        for row in range(chunk, min(chunk + 1024, last)):
-            value = row_conjugate(loss, load(targets, row), slopes, row * outputs, outputs, scale)
-            part += each_or_all(weights, row) * value
+    for start in range(first, last, _CHUNK):
+        part, stop = 0.0, min(start + _CHUNK, last)
+        if loss.code == LOGISTIC:
+            for row in range(start, stop):
+                value = conjugate(logistic, load(targets, row), scale * load(slopes, row))
+                part += value * (load(weights, row) if weighted else common_weight)
+        else:
+            for row in range(start, stop):
+                value = row_conjugate(loss, targets[row], slopes, row * outputs, outputs, scale)
+                part += value * each_or_all(weights, row)
         total += part
     return total
 

@@ -9,13 +9,13 @@ the mean and the penalty weighted up for rare features (Pedregosa, Leblond and L
 from math import sqrt
 from typing import NamedTuple
 
-from raysolve.kernels.clock import Clock, ahead, next_batch, prefetch_examples
+from raysolve.kernels.clock import Clock, next_batch, prefetch_ahead
 from raysolve.kernels.intrinsics import atomic_swap, load, store
 from raysolve.kernels.jit import Array, inline, kernel
 from raysolve.kernels.losses import LossTerms, row_terms
 from raysolve.kernels.penalties import PenaltyTerms, group_factor, prox
 from raysolve.kernels.random import uniform
-from raysolve.kernels.replica import Replica, add, holder, move, prefetch_cells, read, replica_dot
+from raysolve.kernels.replica import Replica, add, holder, move, read, replica_dot
 from raysolve.kernels.rows import Examples, Rows, each_or_all, entry_at, span
 
 # A cell's fields share a cache line. STEP is the step over the share of updates that touch it.
@@ -28,7 +28,6 @@ class MemoryRule(NamedTuple):
     intercept_reach: float  # the squared value of the intercept's column; 0 for no intercept
     refreshed: int  # how many rows' memory an update refreshes
     contended: bool  # whether two threads may refresh the same row at once
-    prefetch_table: bool
 
 
 class Update(NamedTuple):
@@ -44,15 +43,12 @@ class Update(NamedTuple):
 @kernel
 def descend(update: Update, scratch: Array, replica: Replica, clock: Clock) -> None:
     """Update rows until the clock runs out."""
-    rows, stride = update.examples.rows, update.memory.shape[1] * FIELDS
     while True:
         batch = next_batch(clock, replica)
         if batch.first == batch.last:
             return
         for position in range(batch.first, batch.last):
-            prefetch_examples(clock, batch, position, update.examples, update.memory)
-            if update.rule.prefetch_table:
-                prefetch_cells(replica, rows, ahead(clock, batch, position + 2), stride)
+            prefetch_ahead(clock, batch, position, update.examples, update.memory, replica)
             update_row(update, load(clock.order, position), scratch, replica)
             refresh_others(update, position, clock.seed, scratch, replica)
 

@@ -4,7 +4,7 @@ from math import sqrt
 
 from raysolve.kernels.intrinsics import atomic_add, load, store
 from raysolve.kernels.jit import Array, inline, kernel
-from raysolve.kernels.rows import Rows, dot, each_or_all, entry_at, span
+from raysolve.kernels.rows import Rows, dot, each_or_all, entry_at, prefetch_later_slots, span
 
 
 @kernel
@@ -13,9 +13,11 @@ def multiply(rows: Rows, params: Array, margins: Array, first: int, last: int) -
     outputs = params.shape[1]
     if outputs == 1:  # a constant stride lets dense rows use vector instructions
         for row in range(first, last):
+            prefetch_later_slots(rows, row, params, 1)
             store(margins, row, load(params, 0) + dot(rows, row, params, 1, 0))
         return
     for row in range(first, last):
+        prefetch_later_slots(rows, row, params, outputs)
         for output in range(outputs):
             margin = load(params, output) + dot(rows, row, params, outputs, output)
             store(margins, row * outputs + output, margin)
@@ -45,6 +47,7 @@ def accumulate(
             if factor == 0:
                 continue
             total += factor
+            prefetch_later_slots(rows, row, private, outputs)
             start, stop = span(rows, row)
             if plain:
                 for entry in range(start, stop):

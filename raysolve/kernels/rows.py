@@ -12,6 +12,8 @@ from raysolve.kernels.intrinsics import atomic_load, load, prefetch
 from raysolve.kernels.jit import Array, inline
 
 _CACHE_LINE = 64
+# A table this large misses the cache often enough to repay prefetching, so many entries ahead.
+LARGE_TABLE_BYTES, ENTRIES_AHEAD = 4 << 20, 256
 _LINES_AHEAD = 12  # the processor's own prefetcher takes over on longer rows
 
 
@@ -91,6 +93,20 @@ def prefetch_row(rows: Rows, row: int) -> None:
 
 
 @inline
+def prefetch_later_slots(rows: Rows, row: int, table: Array, stride: int) -> None:
+    """For a kernel that takes rows in order: start to load the cells of a later one."""
+    start, stop = span(rows, row)
+    if is_large(table) and stop + ENTRIES_AHEAD <= load(rows.starts, rows.starts.size - 1):
+        for entry in range(start + ENTRIES_AHEAD, stop + ENTRIES_AHEAD):
+            prefetch(table, entry_at(rows, start, entry)[0] * stride)
+
+
+@inline
+def is_large(table: Array) -> bool:
+    return table.size * table.itemsize > LARGE_TABLE_BYTES
+
+
+@inline
 def each_or_all(array: Array, index: int) -> float:
     """An element of an array that may hold just one value for every index."""
     return load(array, index if array.size > 1 else 0)
@@ -100,8 +116,15 @@ def each_or_all(array: Array, index: int) -> float:
 def dot(rows: Rows, row: int, table: Array, stride: int, offset: int) -> float:
     """A row times the vector whose slot j is at `table.flat[j * stride + offset]`."""
     start, stop = span(rows, row)
-    total = 0.0
+    if rows.columns is None:  # a plain sum lets the compiler use vector instructions
+        total = 0.0
+        for entry in range(start, stop):
+            slot, value = entry_at(rows, start, entry)
+            total += value * load(table, slot * stride + offset)
+        return total
+    # Four sums take turns, so that no addition waits for the one before it.
+    a, b, c, d = 0.0, 0.0, 0.0, 0.0
     for entry in range(start, stop):
         slot, value = entry_at(rows, start, entry)
-        total += value * load(table, slot * stride + offset)
-    return total
+        a, b, c, d = b, c, d, a + value * load(table, slot * stride + offset)
+    return (a + b) + (c + d)

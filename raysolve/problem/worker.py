@@ -133,7 +133,16 @@ class Worker:
             self.margins += intercept_shift
             self.params = self.params.copy()
             self.params[0] += intercept_shift
-        return sum(self.over_margins(margins.sum_losses, self.margins, self.slopes))
+        if self.margins.shape[1] == 1:
+            return self._shifted_sums(0.0, 0.0)[0]
+        return sum(self.over_margins(margins.sum_multinomial_losses, self.margins, self.slopes))
+
+    def _shifted_sums(self, shift: float, caution: float) -> tuple[float, float, float]:
+        _, targets, weights = self.examples
+        common = self.loss.terms, targets, weights, self.margins, shift, caution, self.slopes
+        return add_tuples(
+            self.threads.split(targets.size, lambda *r: margins.sum_losses(*common, *r))
+        )
 
     def total_conjugate(self, scale: float, slopes: Array | None = None) -> float:
         _, targets, weights = self.examples
@@ -164,6 +173,9 @@ class Worker:
 
     def probe(self, point: Array, caution: float) -> tuple[float, Array, Array]:
         """The loss, gradient and Hessian after shifting the intercepts and taking some steps."""
+        if point.size == 1:
+            value, slope, curvature = self._shifted_sums(point.item(), caution)
+            return value, np.array([slope]), np.array([[curvature]])
         _, targets, weights = self.examples
         size, outputs = point.size, self.margins.shape[1]
         common = self.loss.terms, targets, weights, self.margins, self._directions, frozen(point)

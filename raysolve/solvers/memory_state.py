@@ -177,7 +177,6 @@ class MemoryState:
             intercept_reach=self._intercept_reach,
             refreshed=orders.refreshed,
             contended=repeats and worker.threads.count > 1,
-            prefetch_table=self._table.nbytes > sharing.PREFETCH_ABOVE_BYTES,
         )
         update = memory.Update(
             worker.examples, worker.loss.terms, penalty.terms, rule, self._memory

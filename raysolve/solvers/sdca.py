@@ -78,8 +78,8 @@ class DualState:
         self._table = np.zeros((worker.shard.n_slots, 1))
         plan = sharing.plan_for(worker, mode, self._table)
         self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, 1 / plan.damping)
-        prefetch = self._table.nbytes > sharing.PREFETCH_ABOVE_BYTES
-        self._rule = dual.DualRule(intercept_reach, curvature, plan.damping, prefetch)
+        norms = frozen(worker.shard.square_norms)
+        self._rule = dual.DualRule(intercept_reach, curvature, norms, plan.damping)
         self._centre = 0.0  # of the penalty that the intercept borrows
         self._running_gap = self.expected_gap = math.inf
 

@@ -11,6 +11,7 @@ from raysolve.kernels import clock
 from raysolve.kernels.jit import Array
 from raysolve.kernels.random import shuffle_blocks
 from raysolve.kernels.replica import Replica, merge
+from raysolve.kernels.rows import ENTRIES_AHEAD
 from raysolve.problem.activity import Activity
 from raysolve.problem.shard import Shard
 from raysolve.problem.worker import Worker
@@ -24,8 +25,6 @@ _UPDATES_PER_EXCHANGE = 8
 _FEW_THREADS = 4
 # With fewer rows for each thread, a pass is too short for exchanges to keep copies close.
 _FEW_ROWS = 2000
-# Larger tables miss the cache often enough to repay prefetching their cells.
-PREFETCH_ABOVE_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -125,6 +124,7 @@ class Sweeper:
         table, plan = self._table, self.plan
         counters = scratch(clock.COUNTERS).view(np.int64)
         batch = _batch_size(order.size, plan.threads)
+        rows_ahead = int(np.clip(ENTRIES_AHEAD / (entries_per_update + 1), 1, 8))
 
         def run(thread: int) -> tuple[T, Activity]:
             private, base = self._copies[thread, : self._cells], self._bases[thread]
@@ -135,6 +135,7 @@ class Sweeper:
             timing = clock.Clock(
                 order,
                 batch,
+                rows_ahead,
                 counters,
                 self._threads.cancelled,
                 ledger,
