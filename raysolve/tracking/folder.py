@@ -11,6 +11,7 @@ from raysolve.errors import InputError
 
 JOURNAL = "raysolve-run.jsonl"
 STUDY = "raysolve-scale.json"
+STUDY_FITS = "fits"
 _EVENTS = "events.out.tfevents.{}.raysolve"
 
 

@@ -37,7 +37,7 @@ class TensorBoardSink:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._files = folder, ExitStack()
-        self._open = False
+        self._open = self.failed = False
         self._epoch = 0
         self._last_steps: dict[str, int] = {}
         self._origin: float | None = None  # the wall time at which `record.seconds` was zero
@@ -125,7 +125,7 @@ class TensorBoardSink:
         try:
             yield
         except OSError as error:
-            self._open = False
+            self._open, self.failed = False, True
             with suppress(OSError):
                 self._files.close()
             message = f"Cannot log to {self._folder} ({error.strerror or error}); the fit goes on."
