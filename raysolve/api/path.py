@@ -12,6 +12,7 @@ from raysolve.api.inputs import checked_loss, open_executor
 from raysolve.api.session import Audience, Session
 from raysolve.api.tasks import plan_task
 from raysolve.api.validation import Validation
+from raysolve.cluster.options import ClusterOptions
 from raysolve.engine.executor import Executor
 from raysolve.engine.task import Task
 from raysolve.errors import InputError
@@ -74,6 +75,7 @@ def path(
     sample_weight: ArrayLike | None = None,
     n_threads: int | None = None,
     n_workers: int | str | None = None,
+    cluster: ClusterOptions | None = None,
     validation: Any = None,
     callback: Callable[[EpochRecord], object] | None = None,
     **settings: Any,
@@ -118,7 +120,8 @@ def path(
             return replace(unit, l1=strength * ratio, l2=l2 + rest)
         return replace(unit, l1=strength * ratio, l2=l2, group_strength=rest)
 
-    with open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers) as (executor, pool):
+    with open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers, cluster) as opened:
+        executor, pool = opened
         summary = executor.summary
         unit = checked_penalty(
             *summary.shape,

@@ -136,5 +136,8 @@ class MemoryExecutor(RayExecutor):
         self._data, self._threads, self.summary = data, threads, data.summary
         self._expect_rows(self.summary.shape[0])
 
+    def digest(self) -> int:
+        return self._data.digest(self._threads)
+
     def _make_shards(self, crew: Crew, columns: Columns, task: Task) -> list[Ref]:
         return list(map(ray.put, self._data.shards(columns, task, crew.sizes, self._threads)))

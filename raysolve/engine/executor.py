@@ -5,14 +5,17 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from raysolve.data import Encoder
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import Progress, Run, Task
-from raysolve.kernels.jit import Array
+from raysolve.kernels.digest import sum_row_hashes
+from raysolve.kernels.jit import Array, frozen
+from raysolve.kernels.rows import Rows
 from raysolve.problem.columns import Columns
 from raysolve.problem.matrix import Matrix
-from raysolve.problem.shard import Shard, shuffled_shards
+from raysolve.problem.shard import Shard, frozen_rows, shuffled_shards
 from raysolve.problem.team import LocalTeam
 from raysolve.threads import Threads
 
@@ -33,6 +36,9 @@ class DataSummary:
 class Executor(Protocol):
     @property
     def summary(self) -> DataSummary: ...
+
+    def digest(self) -> int:
+        """The `row_digest` of all the rows."""
 
     def launch(self, columns: Columns, task: Task, progress: Progress | None) -> Run:
         """Start an engine, in place of any earlier one. Shards are reused if `columns` is."""
@@ -55,12 +61,31 @@ class TrainingSet:
         matrix = self.matrix
         return DataSummary(matrix.shape, matrix.column_counts, self.classes, self.encoder)
 
+    def digest(self, threads: Threads) -> int:
+        return row_digest(self.matrix, self.targets, self.weights, threads)
+
     def shards(
         self, columns: Columns, task: Task, sizes: Sequence[int], threads: Threads
     ) -> Iterator[Shard]:
         """Shards with rows in proportion to `sizes`, made one at a time."""
         data = self.matrix, self.targets, self.weights
         return shuffled_shards(*data, columns, task.penalty, sizes, task.settings.seed, threads)
+
+
+def row_digest(matrix: Matrix, targets: Array, weights: Array | None, threads: Threads) -> int:
+    """A hash of some rows. Those of several parts add up, modulo 2**64, to that of the whole."""
+    X, starts = matrix.X, matrix.starts
+    if sp.issparse(X):
+        rows = Rows(starts, np.ascontiguousarray(X.indices), np.ascontiguousarray(X.data))
+    else:
+        rows = Rows(starts, None, X.reshape(-1))
+    labelled = (
+        frozen_rows(rows),
+        frozen(targets),
+        frozen(np.ones(1) if weights is None else weights),
+    )
+    sums = threads.over_rows(starts, lambda _, *span: sum_row_hashes(*labelled, *span))
+    return sum(map(int, sums)) % 2**64
 
 
 def default_threads(entries: int, cores: int) -> int:
@@ -78,6 +103,9 @@ class LocalExecutor:
     @property
     def summary(self) -> DataSummary:
         return self._data.summary
+
+    def digest(self) -> int:
+        return self._data.digest(self._threads)
 
     def team(self, columns: Columns, task: Task) -> LocalTeam:
         if columns is not self._columns:

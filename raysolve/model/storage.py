@@ -1,7 +1,6 @@
 """The model file. docs/reference.md describes its format."""
 
 import os
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +20,15 @@ _PLAIN_FIELDS = "objective", "gap", "converged", "message", "n_samples", "settin
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
+    with replacing(path) as file:
+        write_archive(file, "model", _VERSION, *to_parts(result))
+
+
+def to_parts(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays. A checkpoint holds them too."""
     header = {name: getattr(result, name) for name in _PLAIN_FIELDS}
     header["n_features"] = result.n_features
-    header["history"] = [asdict(record) for record in result.history]
+    header["history"] = [vars(record) for record in result.history]
     header["encoder"] = result._encoder.to_dict() if result._encoder else None
     arrays = {"coef": result.coef, "intercept": np.asarray(result.intercept)}
     used = np.flatnonzero(result.coef.reshape(result.n_features, -1).any(axis=1))
@@ -31,8 +36,7 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         arrays |= {"coef": result.coef[used], "features": used}
     if result.classes is not None:
         arrays["classes"] = result.classes
-    with replacing(path) as file:
-        write_archive(file, "model", _VERSION, header, arrays)
+    return header, arrays
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -42,10 +46,10 @@ def load(path: str | os.PathLike[str]) -> Result:
     except OSError as error:
         raise InputError(f"cannot read the model {path}: {error.strerror}") from None
     with file, read_archive(file, str(path), "model", _VERSION) as (header, arrays):
-        return _result(header, arrays)
+        return from_parts(header, arrays)
 
 
-def _result(header: dict[str, Any], arrays: dict[str, Array]) -> Result:
+def from_parts(header: dict[str, Any], arrays: dict[str, Array]) -> Result:
     coef, intercept, classes = arrays["coef"], arrays["intercept"], arrays.get("classes")
     if "features" in arrays:
         coef = np.zeros((header["n_features"], *coef.shape[1:]))

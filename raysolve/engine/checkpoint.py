@@ -1,0 +1,188 @@
+"""The checkpoint file: the model of the last finished epoch, and what it takes to go on."""
+
+import logging
+import os
+import secrets
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+from raysolve.engine.task import Outline, Verdict
+from raysolve.errors import InputError
+from raysolve.kernels.jit import Array
+from raysolve.model import storage
+from raysolve.model.archive import read_archive, replacing, write_archive
+from raysolve.model.result import Result
+from raysolve.solvers.settings import Settings
+
+FILE_NAME = "checkpoint.raysolve"
+
+# It also rises with the model's version. Add a fixture to tests/fixtures with each new one.
+_VERSION = 1
+_PLAIN_FIELDS = "fingerprint", "asked", "ended", "step_size"
+_OBJECTIVE = "loss", "l1", "l2", "group_penalty", "fit_intercept"
+
+_log = logging.getLogger("raysolve")
+
+
+class Best(NamedTuple):
+    """The epoch that leads on the validation set."""
+
+    epoch: int
+    coef: Array
+    intercept: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    model: Result
+    fingerprint: str
+    asked: dict[str, Any]  # the settings as they were given, and the seed
+    ended: bool  # whether the engine gave its verdict
+    step_size: float | None
+    outline: Outline
+    best: Best | None
+
+    def verdict_for(self, settings: Settings) -> Verdict | None:
+        """How a fit with these settings ends, if it needs no further epoch."""
+        model = self.model
+        same = self.ended and self.asked == asdict(settings)
+        if same or (model.converged and self.asked["tol"] <= settings.tol):
+            return Verdict(model.converged, model.message, model.objective, model.gap)
+        if model.n_epochs < settings.max_epochs:
+            return None
+        met = model.gap is not None and model.gap <= settings.tol * model.objective
+        message = (
+            f"The checkpoint has {model.n_epochs} epochs, against max_epochs="
+            f"{settings.max_epochs}. It {'meets' if met else 'did not converge to'} "
+            f"tol={settings.tol:g}."
+        )
+        return Verdict(met, message, model.objective, model.gap)
+
+
+class Keeper:
+    """Keeps the checkpoints of one problem."""
+
+    def __init__(self, location: str, fingerprint: str) -> None:
+        self._folder, self.fingerprint = CheckpointFolder(location), fingerprint
+        self._failing = False
+
+    def find(self) -> Checkpoint | None:
+        self._folder.prepare()
+        advice = "Delete it to start afresh, or choose another checkpoint_dir."
+        try:
+            checkpoint = self._folder.read()
+        except InputError as error:
+            raise InputError(f"{str(error).rstrip('.')}. {advice}") from None
+        if checkpoint is None or checkpoint.fingerprint == self.fingerprint:
+            return checkpoint
+        # Both can change for one reason: l2="auto" follows the rows, and targets follow the loss.
+        same_objective = checkpoint.fingerprint.endswith(self.fingerprint.partition("-")[2])
+        same_data = checkpoint.fingerprint.startswith(self.fingerprint.partition("-")[0])
+        terms = ", ".join(f"{name}={checkpoint.model.settings[name]}" for name in _OBJECTIVE)
+        rows, features = checkpoint.model.n_samples, checkpoint.model.n_features
+        differences = {"other data": same_data, "another objective": same_objective}
+        other = " or ".join(name for name, same in differences.items() if not same)
+        raise InputError(
+            f"{self._folder.name} is a checkpoint for {other} ({rows} rows, {features} features, "
+            f"{terms}). {advice}"
+        )
+
+    def keep(self, checkpoint: Checkpoint) -> None:
+        """A full disk is no reason to lose a fit, so a failure is only a warning."""
+        try:
+            self._folder.write(checkpoint)
+            self._failing = False
+        except OSError as error:
+            if not self._failing:
+                _log.warning("Cannot write %s: %s. The fit goes on.", self._folder.name, error)
+            self._failing = True
+
+
+class CheckpointFolder:
+    """A local path or a `pyarrow.fs` URI, for one fit's checkpoint."""
+
+    def __init__(self, location: str) -> None:
+        self._remote: Any = None
+        if "://" not in location:
+            self._folder = os.path.abspath(os.path.expanduser(location))
+            self.name = os.path.join(location, FILE_NAME)
+            return
+        from pyarrow import fs
+
+        scheme = location.partition("://")[0]  # messages leave out what may hold a password
+        try:
+            filesystem, self._folder = fs.FileSystem.from_uri(location)
+        except (OSError, ValueError) as error:
+            reason = str(error).replace(location, f"{scheme}://...")
+            raise InputError(f"checkpoint_dir cannot be opened: {reason}") from None
+        self._remote = None if isinstance(filesystem, fs.LocalFileSystem) else filesystem
+        self.name = f"{scheme}://{self._path}"
+
+    @property
+    def _path(self) -> str:
+        return f"{self._folder.rstrip('/')}/{FILE_NAME}"
+
+    def prepare(self) -> None:
+        """Create the folder, and clear away what a killed writer left."""
+        try:
+            if self._remote:
+                self._remote.create_dir(self._folder)
+                return
+            os.makedirs(self._folder, exist_ok=True)
+            for draft in Path(self._folder).glob(f".{FILE_NAME}.*.tmp"):
+                with suppress(OSError):
+                    draft.unlink()
+        except OSError as error:
+            raise InputError(f"cannot create {self.name}: {error.strerror or error}") from None
+
+    def read(self) -> Checkpoint | None:
+        try:
+            file = self._remote.open_input_file(self._path) if self._remote else self._open()
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
+        with file, read_archive(file, self.name, "checkpoint", _VERSION) as (header, arrays):
+            return _from_parts(header, arrays)
+
+    def write(self, checkpoint: Checkpoint) -> None:
+        """The earlier checkpoint stays whole until this one is. Raises OSError."""
+        parts = "checkpoint", _VERSION, *_to_parts(checkpoint)
+        if not self._remote:
+            with replacing(self._path) as file:
+                write_archive(file, *parts)
+            return
+        draft = f"{self._path}.{secrets.token_hex(4)}.tmp"
+        try:
+            with self._remote.open_output_stream(draft) as file:
+                write_archive(file, *parts)
+            self._remote.move(draft, self._path)
+        except BaseException:
+            with suppress(OSError):
+                self._remote.delete_file(draft)
+            raise
+
+    def _open(self) -> IO[bytes]:
+        return open(self._path, "rb")
+
+
+def _to_parts(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Array]]:
+    header, arrays = storage.to_parts(checkpoint.model)
+    header |= {name: getattr(checkpoint, name) for name in _PLAIN_FIELDS}
+    header["outline"] = checkpoint.outline._asdict()
+    if best := checkpoint.best:
+        header["best_epoch"] = best.epoch
+        arrays |= {"best_coef": best.coef, "best_intercept": best.intercept}
+    return header, arrays
+
+
+def _from_parts(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
+    model, best = storage.from_parts(header, arrays), None
+    if not model.history:
+        raise ValueError("it holds no epoch")
+    if "best_epoch" in header:
+        best = Best(header["best_epoch"], arrays["best_coef"], arrays["best_intercept"])
+    plain = {name: header[name] for name in _PLAIN_FIELDS}
+    return Checkpoint(model, outline=Outline(**header["outline"]), best=best, **plain)

@@ -1,0 +1,40 @@
+"""A short name for a problem: the same for any solver, sharding or order of the rows.
+
+Checkpoints hold these names, so a given problem's may never change.
+"""
+
+import hashlib
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from raysolve.engine.executor import Executor
+from raysolve.engine.task import Task
+from raysolve.problem.columns import Columns
+
+
+def problem_fingerprint(executor: Executor, columns: Columns, task: Task) -> str:
+    """A hash of the data and a hash of the objective, joined by a hyphen."""
+    n_rows, n_features = executor.summary.shape
+    data = _hash(f"{n_rows} {n_features} {executor.digest():x}", ())
+    return f"{data}-{_hash(task.loss.name, _objective_terms(columns, task))}"
+
+
+def _objective_terms(columns: Columns, task: Task) -> Iterable[ArrayLike]:
+    penalty, width = task.penalty, task.loss.width if task.loss.has_width else None
+    yield [width or 0, task.fit_intercept, penalty.max_nonzero or 0]
+    yield [penalty.l1, penalty.l2, penalty.group_strength]
+    for array in (penalty.weights, penalty.low, penalty.high):
+        yield array if array.size == 1 else array[1 + np.argsort(columns.order)]
+    if penalty.group_of is not None:  # each group is named by its first feature
+        names = np.minimum.reduceat(np.r_[0, columns.order], penalty.group_starts[:-1])
+        yield names[penalty.group_of[1 + np.argsort(columns.order)]]
+
+
+def _hash(text: str, arrays: Iterable[ArrayLike]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for array in arrays:
+        numbers = np.asarray(array, "<f8") + 0.0  # makes -0 into 0
+        digest.update(b"%d:" % numbers.size + numbers.tobytes())
+    return digest.hexdigest()[:16]
