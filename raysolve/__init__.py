@@ -3,6 +3,8 @@
 The names here and in `raysolve.tune` are the public interface. All other modules are private.
 """
 
+from typing import TYPE_CHECKING
+
 from raysolve.api.inspect import Inspection, inspect
 from raysolve.api.kaczmarz import KaczmarzResult, kaczmarz
 from raysolve.api.path import RegularizationPath, path
@@ -17,18 +19,42 @@ from raysolve.model.storage import load
 from raysolve.tracking.records import EpochRecord
 from raysolve.tracking.scaling import Scaling
 
+if TYPE_CHECKING:
+    from raysolve.estimators import (
+        ElasticNet,
+        ElasticNetCV,
+        GroupLasso,
+        HuberRegressor,
+        Lasso,
+        LinearSVC,
+        LogisticRegression,
+        LogisticRegressionCV,
+        PoissonRegressor,
+        Ridge,
+    )
+
 __version__ = "0.1.0"
 
 __all__ = [
     "ClusterError",
     "ClusterOptions",
     "ConvergenceWarning",
+    "ElasticNet",
+    "ElasticNetCV",
     "EpochRecord",
+    "GroupLasso",
+    "HuberRegressor",
     "InputError",
     "Inspection",
     "KaczmarzResult",
+    "Lasso",
+    "LinearSVC",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "PoissonRegressor",
     "RegularizationPath",
     "Result",
+    "Ridge",
     "Scaling",
     "inspect",
     "kaczmarz",
@@ -39,3 +65,16 @@ __all__ = [
     "scale",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Load the estimators on first use, because scikit-learn is slow to import."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    import raysolve.estimators
+
+    return getattr(raysolve.estimators, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

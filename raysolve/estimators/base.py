@@ -1,0 +1,133 @@
+"""What every estimator shares: its settings, its checks of the data, and its margins.
+
+Estimators are dataclasses, which gives each the explicit constructor that scikit-learn reads.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, is_regressor
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from raysolve.errors import InputError
+from raysolve.estimators import arguments
+from raysolve.estimators.runner import Runner, print_epoch, warn
+from raysolve.kernels.jit import Array
+from raysolve.model.prediction import margins_of
+from raysolve.model.result import Result
+from raysolve.problem import checks
+from raysolve.problem.matrix import as_matrix
+from raysolve.solvers.settings import Settings
+from raysolve.tracking.folder import checked_folder
+
+_SPARSE_FORMATS = ("csr", "csc", "coo")
+
+Start = tuple[Array, Array]  # coefficients with a row for each output, and intercepts
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LinearModel(BaseEstimator):
+    fit_intercept: bool = True
+    tol: float = Settings.tol
+    max_iter: int | None = Settings.max_epochs
+    random_state: int | np.random.RandomState | None = None
+    solver: str = "auto"
+    verbose: int = 0
+    n_threads: int | None = None
+    n_workers: int | Literal["auto"] | None = None
+    log_dir: str | os.PathLike[str] | None = None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def _runner(self) -> Runner:
+        max_iter = Settings.max_epochs if self.max_iter is None else self.max_iter
+        settings = {
+            "fit_intercept": checks.flag("fit_intercept", self.fit_intercept),
+            "tol": checks.number("tol", self.tol),
+            "max_epochs": checks.count("max_iter", max_iter),
+            "seed": arguments.checked_seed(self.random_state),
+            "solver": arguments.checked_solver(self.solver),
+            "callback": print_epoch if self.verbose else None,
+            "n_threads": self.n_threads,
+            "n_workers": self.n_workers,
+        }
+        return Runner(settings, None if self.log_dir is None else checked_folder(self.log_dir))
+
+    def _training_data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Array, Array]:
+        """Checked data, converted once for however many fits follow."""
+        if sp.issparse(y):
+            raise InputError("y is sparse; pass y.toarray()")
+        several = get_tags(self).target_tags.multi_output
+        with arguments.as_input_errors():
+            X, y = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=several)
+        if is_regressor(self):
+            y = checks.finite("y", checks.floats("y", y))
+        return as_matrix(X), y, arguments.checked_weights(sample_weight, len(y))
+
+    def _margins(self, X: Any) -> Array:
+        """A vector, unless there are several outputs."""
+        check_is_fitted(self)
+        with arguments.as_input_errors():
+            X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
+        coef, intercept = self._weights()
+        margins = margins_of(X, coef.T, intercept)
+        return margins[:, 0] if len(coef) == 1 else margins
+
+    def _weights(self) -> Start:
+        coef = np.atleast_2d(self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_)
+        return coef, np.broadcast_to(self.intercept_, len(coef))
+
+    def _keep(self, results: Sequence[Result]) -> None:
+        """Store the fits with a row for each output. Subclasses reshape them as they need."""
+        self.coef_: Any = np.vstack([result.coef.T for result in results])
+        self.intercept_: Any = np.hstack([result.intercept for result in results])
+        self.n_iter_: Any = max(result.n_epochs for result in results)
+        gaps = np.array([result.gap for result in results], dtype=float)  # None turns to NaN
+        self.dual_gap_: Any = gaps if len(gaps) > 1 else float(gaps[0])
+        self.solver_ = results[-1].solver
+
+    def _keep_one(self, result: Result) -> None:
+        """Store a regression with a single target."""
+        self._keep([result])
+        self.coef_, self.intercept_ = result.coef, result.intercept
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class FixedPenaltyModel(LinearModel):
+    """An estimator that is told its penalty, as opposed to choosing it by cross-validation."""
+
+    warm_start: bool = False
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to a dense or sparse matrix, or a numeric dataframe. `X` is never changed."""
+        checks.flag("warm_start", self.warm_start)
+        warn(self._fit(self._runner(), *self._training_data(X, y, sample_weight)))
+        return self
+
+    def _fit(self, runner: Runner, X: Any, y: Array, weights: Array) -> list[str]:
+        """Set the fitted attributes, and return a message for each fit that did not converge."""
+        raise NotImplementedError
+
+    def _start(self, outputs: int) -> Start | None:
+        """The last fit, if it is wanted and has the shape of this one."""
+        if not (self.warm_start and self.__sklearn_is_fitted__()):
+            return None
+        coef, intercept = self._weights()
+        return (coef, intercept) if coef.shape == (outputs, self.n_features_in_) else None
+
+    def _starts(self, fits: int) -> list[Any]:
+        """An `init` for each of several fits with one output each."""
+        start = self._start(fits)
+        return [None] * fits if start is None else list(zip(*start, strict=True))

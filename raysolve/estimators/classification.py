@@ -1,0 +1,92 @@
+"""What the classifiers share: labels, class weights and predictions."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
+
+from raysolve.errors import InputError
+from raysolve.estimators.arguments import as_input_errors
+from raysolve.estimators.base import LinearModel
+from raysolve.kernels.jit import Array
+from raysolve.model.prediction import labels_from
+from raysolve.problem import checks
+
+ClassWeight = Mapping[Any, float] | str | None
+
+
+class Labels(NamedTuple):
+    """The classes that carry weight. Rows of any other stay, weightless, so `X` needs no copy."""
+
+    classes: Array
+    codes: Array  # each row's position in `classes`
+    kept: Array  # whether the row's own class is among them
+    weights: Array  # sample weight times class weight
+
+
+def weighted_labels(y: Array, sample_weights: Array, class_weight: Any) -> Labels:
+    if y.dtype.kind == "O" and len({isinstance(label, str) for label in y}) > 1:
+        raise InputError("y mixes text with missing values or numbers")
+    with as_input_errors():
+        check_classification_targets(y)
+    classes, codes = np.unique(y, return_inverse=True)
+    totals = np.bincount(codes, sample_weights)
+    factors = _class_factors(class_weight, classes.tolist(), totals)
+    alive, codes_alive = living_classes(codes, totals * factors)
+    return Labels(classes[alive], codes_alive, alive[codes], sample_weights * factors[codes])
+
+
+def living_classes(codes: Array, totals: Array, where: str = "y") -> tuple[Array, Array]:
+    """Which classes have weight, and each row's position among those; 0 if its own has none."""
+    alive = totals > 0
+    if alive.sum() < 2:
+        found = "only one class" if alive.any() else "no class"
+        raise InputError(f"{where} has {found} with a weight above zero; a classifier needs two")
+    return alive, np.where(alive, np.cumsum(alive) - 1, 0)[codes]
+
+
+def _class_factors(class_weight: Any, classes: list[Any], totals: Array) -> Array:
+    if class_weight is None:
+        return np.ones(len(classes))
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        share = totals.sum() / np.count_nonzero(totals)
+        return np.divide(share, totals, out=np.zeros_like(totals), where=totals > 0)
+    if not isinstance(class_weight, Mapping):
+        raise InputError(f"class_weight must be a dict, 'balanced' or None, not {class_weight!r}")
+    # A fold may lack a class, so a stray key is a mistake only if some class has gone without.
+    strays, missed = set(class_weight) - set(classes), set(classes) - set(class_weight)
+    if strays and missed:
+        raise InputError(
+            f"class_weight has the key {strays.pop()!r}, but y's classes are {classes}"
+        )
+    return np.array(
+        [checks.number(f"class_weight[{label!r}]", class_weight.get(label, 1)) for label in classes]
+    )
+
+
+class LinearClassifier(ClassifierMixin, LinearModel):
+    classes_: Array
+
+    def decision_function(self, X: Any) -> Array:
+        """The margin of each class, or with two classes that of the second."""
+        return self._margins(X)
+
+    def predict(self, X: Any) -> Array:
+        """The class with the largest margin."""
+        return labels_from(self._margins(X), self.classes_)
+
+    def sparsify(self) -> Self:
+        """Store `coef_` as a CSR array, which is smaller if most of it is zero."""
+        check_is_fitted(self)
+        self.coef_ = sp.csr_array(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Undo `sparsify`."""
+        check_is_fitted(self)
+        self.coef_, _ = self._weights()
+        return self

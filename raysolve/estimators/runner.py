@@ -1,0 +1,88 @@
+"""The calls to `solve` and `path` that make up one `fit`, and the one warning at their end."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn import exceptions
+
+from raysolve import errors
+from raysolve.api.path import path
+from raysolve.api.solve import solve
+from raysolve.kernels.jit import Array
+from raysolve.model.result import Result
+from raysolve.tracking.records import EpochRecord
+
+# The words of `solve` that an estimator's user knows by other names.
+_REWORDINGS = {"max_epochs": "max_iter", "Set l2 > 0": "Use a penalty, with a finite C"}
+
+
+class ConvergenceWarning(errors.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter on either library's class catches it."""
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Solves without warning; see `complaints` and `warn`."""
+
+    settings: dict[str, Any]  # the arguments that every call shares
+    log_dir: Path | None
+
+    def solve(self, X: Any, y: Array, *, subfolder: str = "", **problem: Any) -> Result:
+        log_dir = self.log_dir and self.log_dir / subfolder
+        with _quietly():
+            return solve(X, y, log_dir=log_dir, **self.settings | problem)
+
+    def path(
+        self, X: Any, y: Array, strengths: Array, l1_ratio: float, **problem: Any
+    ) -> list[Result]:
+        """A result for each of `strengths`, in their own order. They may include zero."""
+        distinct = np.unique(strengths[strengths > 0])
+        arguments, results = self.settings | problem, {}
+        with _quietly():
+            if distinct.size:
+                fits = path(X, y, strengths=distinct, l1_ratio=l1_ratio, **arguments)
+                results = dict(zip(fits.strengths, fits, strict=True))
+            if not strengths.all():
+                results[0.0] = solve(X, y, l2=0.0, **arguments)
+        return [results[strength] for strength in strengths]
+
+    def zeroing_l1(self, X: Any, y: Array, **problem: Any) -> float:
+        """The smallest L1 penalty that zeroes every coefficient."""
+        with _quietly():
+            return float(path(X, y, n_strengths=1, **self.settings | problem).strengths[0])
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    # Filters are shared between threads, so this one matches only the calls above.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=errors.ConvergenceWarning, module=__name__)
+        yield
+
+
+def complaints(results: Iterable[Result]) -> list[str]:
+    return [result.message for result in results if not result.converged]
+
+
+def warn(messages: Sequence[str]) -> None:
+    """Warn the caller of `fit`, if there is anything to say."""
+    if not messages:
+        return
+    message = messages[0]
+    for ours, theirs in _REWORDINGS.items():
+        message = message.replace(ours, theirs)
+    if len(messages) > 1:
+        message += f" In all, {len(messages)} of this estimator's fits did not converge."
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def print_epoch(record: EpochRecord) -> None:
+    gap = "" if record.gap is None else f", gap {record.gap:.2g}"
+    line = f"{record.solver} epoch {record.epoch}: objective {record.objective:.10g}{gap}"
+    print(line, file=sys.stderr)
