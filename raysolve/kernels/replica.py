@@ -8,12 +8,21 @@ the published scheme; a lone thread takes the shared table itself as its private
 
 from typing import NamedTuple
 
-from raysolve.kernels.intrinsics import atomic_add, atomic_swap, load, pointer, prefetch, store
+from raysolve.kernels.intrinsics import (
+    atomic_add,
+    atomic_swap,
+    load,
+    pointer,
+    prefetch,
+    prefetch_for_writing,
+    store,
+)
 from raysolve.kernels.jit import Array, inline, kernel
 from raysolve.kernels.rows import Rows, dot, entry_at, span
 
 # Fields past these two hold constants, which are never exchanged.
 _CHANGING_FIELDS = 2
+_EXCHANGE_AHEAD = 128
 
 
 class Replica(NamedTuple):
@@ -91,7 +100,12 @@ def prefetch_cells(replica: Replica, rows: Rows, row: int, stride: int) -> None:
 def exchange(replica: Replica, cells: int) -> None:
     """Publish this thread's changes to the first cells, and take in those of the others."""
     fields = replica.shared.shape[1]
+    # An atomic add waits for its line, which another core last wrote. Ask for them in advance.
+    last = cells * fields - 1
+    for index in range(0, min(_EXCHANGE_AHEAD, last), 8):
+        prefetch_for_writing(replica.shared, index)
     for cell in range(cells):
+        prefetch_for_writing(replica.shared, min(cell * fields + _EXCHANGE_AHEAD, last))
         for field in range(min(fields, _CHANGING_FIELDS)):
             index = cell * fields + field
             mine = load(replica.private, index)

@@ -48,7 +48,7 @@ class Plan:
         Between two exchanges each thread corrects the same error. The sum is stable when
         divided by over half their number, and slow when divided by all of it.
         """
-        return 0.7 * self.threads if self.private else 1.0
+        return 0.65 * self.threads if self.private else 1.0
 
 
 def plan_sharing(
