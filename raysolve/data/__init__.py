@@ -3,6 +3,7 @@
 from raysolve.data.dataset import Dataset, concatenate, numeric_target
 from raysolve.data.encoder import Encoder, IndexEncoder, TableEncoder
 from raysolve.data.export import spreadsheet_safe
+from raysolve.data.holdout import load_split
 from raysolve.data.loading import Parsed, load, load_part, merge_surveys, parse, survey
 from raysolve.data.matrices import read_matrix, read_vector
 from raysolve.data.parts import Part, split, table_part
@@ -24,6 +25,7 @@ __all__ = [
     "is_ray_dataset",
     "load",
     "load_part",
+    "load_split",
     "merge_surveys",
     "numeric_target",
     "parse",

@@ -1,0 +1,68 @@
+"""The commands, and how each kind of failure ends."""
+
+import warnings
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Annotated, Any
+
+import typer
+
+from raysolve.cli.inspect import inspect
+from raysolve.cli.interrupt import INTERRUPTED
+from raysolve.cli.predict import evaluate, predict
+from raysolve.cli.scale import report, scale
+from raysolve.cli.terminal import emit, say
+from raysolve.cli.train import train
+from raysolve.errors import ClusterError, ConvergenceWarning, InputError
+
+_FAILED, _BAD_INPUT = 1, 2
+
+app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+for command in (train, predict, evaluate, inspect, scale, report):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        emit([f"raysolve {metadata.version('raysolve')}"])
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Fast, certified training of large sparse linear models."""
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command, and give its exit status."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.showwarning = _show_warning
+        try:
+            status = typer.main.get_command(app).main(
+                list(arguments) or ["--help"], "raysolve", standalone_mode=False
+            )
+        except InputError as error:
+            return _fail(str(error), _BAD_INPUT)
+        except typer.TyperException as error:
+            return _fail(error.format_message(), _BAD_INPUT)
+        except (ClusterError, OSError) as error:
+            return _fail(str(error), _FAILED)
+        except MemoryError as error:
+            return _fail(f"out of memory. {error}", _FAILED)
+    if status == INTERRUPTED:
+        say("Interrupted.")
+    return status or 0
+
+
+def _fail(message: str, status: int) -> int:
+    say(f"Error: {message}")
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"Warning: {message}")

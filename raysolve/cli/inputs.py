@@ -1,0 +1,136 @@
+"""From options to the data, and to the arguments of `solve`."""
+
+import os
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+from raysolve import data
+from raysolve.api.inputs import checked_loss
+from raysolve.cli.features import feature_arguments
+from raysolve.cli.flags import DEFAULTS
+from raysolve.cli.options import Cluster, Columns, Encoding, Files, Method, Options, Problem
+from raysolve.cli.terminal import counted, say
+from raysolve.cluster.options import ClusterOptions
+from raysolve.errors import InputError
+from raysolve.model.storage import load
+from raysolve.problem import checks
+from raysolve.problem.losses import Loss
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Labelled data as `solve` takes it: in memory, or as a source that workers will read."""
+
+    X: Any
+    y: Any = None
+    sample_weight: Any = None
+    encoder: data.Encoder | None = None
+
+    @classmethod
+    def of(cls, dataset: data.Dataset, loss: Loss) -> "Rows":
+        y = dataset.y if loss.classifies else data.numeric_target(dataset)
+        return cls(dataset.X, y, dataset.sample_weight, dataset.encoder)
+
+
+def loss_of(options: Options) -> Loss:
+    return checked_loss(options.loss or DEFAULTS["loss"], options.loss_width)
+
+
+def source_of(options: Options) -> data.Source:
+    return data.read(options.data, **options.given(Files, Columns, Encoding))
+
+
+def validation_source(options: Options) -> data.Source:
+    """The validation files, read like the training files, but never with their label file."""
+    own: dict[str, Any] = {"target": options.validation_target or options.target}
+    if not options.validation_target and _is_vector_file(options.target):
+        raise InputError(f"{options.target} labels the training rows. Give validation_target too.")
+    if _is_vector_file(options.weight):
+        own["weight"] = None
+    return data.read(options.validation, **options.given(Files, Columns, Encoding) | own)
+
+
+def unread_rows(options: Options) -> Rows:
+    return Rows(source_of(options), sample_weight=_sample_weight(options, None))
+
+
+def load_rows(options: Options) -> Rows:
+    loss = loss_of(options)
+    dataset = data.load(source_of(options), n_threads=_reading_threads(options))
+    report_repairs(dataset)
+    rows = Rows.of(dataset, loss)
+    return replace(rows, sample_weight=_sample_weight(options, rows.sample_weight))
+
+
+def load_split_rows(options: Options, fraction: float) -> tuple[Rows, Rows]:
+    """Training rows and held-out rows. Without a seed the split is still always the same."""
+    loss = loss_of(options)
+    dataset, held = data.load_split(
+        source_of(options),
+        fraction,
+        seed=checks.count("seed", options.seed or 0, least=0),
+        stratify=loss.classifies,
+        n_threads=_reading_threads(options),
+    )
+    report_repairs(dataset)
+    rows = Rows.of(dataset, loss)
+    weights = _sample_weight(options, rows.sample_weight)
+    if weights is not None:
+        weights = checks.one_for_each("sample_weight", weights, len(held), "rows")
+    training, held_out = (
+        Rows(rows.X[mask], rows.y[mask], None if weights is None else weights[mask], rows.encoder)
+        for mask in (~held, held)
+    )
+    return training, held_out
+
+
+def load_held_out(source: data.Source, encoder: data.Encoder, loss: Loss) -> Rows:
+    dataset = data.load(source, encoder)
+    report_repairs(dataset, f" of {source.name}")
+    return Rows.of(dataset, loss)
+
+
+def fit_arguments(options: Options, rows: Rows) -> dict[str, Any]:
+    """What `solve` needs to know of the objective, the method and the cluster."""
+    arguments = options.given(Problem, Method) | feature_arguments(options, rows.encoder)
+    arguments["sample_weight"] = rows.sample_weight
+    if options.init:
+        arguments["init"] = load(options.init)
+    if cluster := options.given(Cluster):
+        arguments["cluster"] = ClusterOptions(**cluster)
+    return arguments
+
+
+def report_repairs(dataset: data.Dataset, where: str = "") -> None:
+    """Say what reading left out or made up."""
+    if dataset.unseen:
+        ignored = counted(dataset.n_unseen, "value") + where
+        by_column = isinstance(dataset.encoder, data.TableEncoder)
+        columns = f": {_commonest(dataset.unseen)}" if by_column else ""
+        say(f"Ignored {ignored} whose feature was unseen in training{columns}.")
+    if dataset.filled:
+        filled = counted(dataset.filled.total(), "missing number") + where
+        say(f"Filled {filled} with the training mean: {_commonest(dataset.filled)}.")
+
+
+def _commonest(counts: Counter[str], most: int = 3) -> str:
+    listed = ", ".join(f"{count:,} in {column}" for column, count in counts.most_common(most))
+    others = len(counts) - most
+    return f"{listed}, and some in {others} more" if others > 0 else listed
+
+
+def _sample_weight(options: Options, from_column: Any) -> Any:
+    if options.sample_weight is None:
+        return from_column
+    if from_column is not None:
+        raise InputError("give either sample_weight or a weight column, not both")
+    return data.read_vector(options.sample_weight)
+
+
+def _reading_threads(options: Options) -> int | None:
+    return None if options.n_threads is None else checks.count("n_threads", options.n_threads)
+
+
+def _is_vector_file(name: str | None) -> bool:
+    return name is not None and "." in name and os.path.isfile(os.path.expanduser(name))

@@ -1,0 +1,112 @@
+"""`raysolve scale` and `raysolve report`"""
+
+from typing import Annotated, Any
+
+import typer
+
+from raysolve.api.report import report as write_report
+from raysolve.api.scale import scale as study_scaling
+from raysolve.cli import inputs
+from raysolve.cli import options as groups
+from raysolve.cli.flags import Json, Quiet, flag_name, gather, with_flags
+from raysolve.cli.kinds import comma_separated
+from raysolve.cli.options import checked
+from raysolve.cli.outputs import check_writable, files_read, tensorboard_command
+from raysolve.cli.terminal import emit, emit_json, emit_table, say, stdout_reserved
+from raysolve.cli.train import Inputs
+from raysolve.errors import InputError
+
+_PLOT_FORMATS = ".png", ".svg", ".pdf"
+
+
+def _text(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help)
+
+
+@with_flags(
+    groups.Outputs,
+    groups.Columns,
+    groups.Encoding,
+    groups.Problem,
+    groups.Method,
+    groups.Cluster,
+    groups.Files,
+    without=["solver", "tol", "simulated_delay", "model", "checkpoint_dir"],
+)
+def scale(
+    paths: Inputs,
+    threads: Annotated[str | None, _text("N,N", "The thread counts to compare.")] = None,
+    workers: Annotated[str | None, _text("N,N", "The counts of Ray workers to compare.")] = None,
+    solver: Annotated[str | None, _text("A,B", "The methods to compare.")] = None,
+    suboptimality: Annotated[float, _text("NUMBER", "The relative accuracy to reach.")] = 1e-6,
+    repeats: Annotated[int, _text("N", "How many times to run each fit.")] = 3,
+    delays: Annotated[str | None, _text("N,N", "Overlaps to simulate; auto is 0 to 1000.")] = None,
+    plot: Annotated[str | None, _text("PATH", "Draw the study: .png, .svg or .pdf.")] = None,
+    save: Annotated[str | None, _text("PATH", "Keep the study as JSON, for `report`.")] = None,
+    json: Json = False,
+    quiet: Quiet = False,
+    **flags: Any,
+) -> None:
+    """Time a fit on several numbers of cores, and recommend one."""
+    options = gather(paths, flags)
+    study: dict[str, Any] = {
+        "threads": _counts("threads", threads),
+        "workers": _counts("workers", workers),
+        "solver": comma_separated(solver or options.solver or "auto"),
+        "delays": True if delays == "auto" else _counts("delays", delays),
+    }
+    if plot and not plot.lower().endswith(_PLOT_FORMATS):
+        raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, not as {plot} does")
+    for path, what in ((plot, "the plot"), (save, "the study")):
+        if path:
+            check_writable(path, what, files_read(paths, options))
+
+    with stdout_reserved():
+        rows = inputs.load_rows(options)
+        arguments = inputs.fit_arguments(options, rows) | study
+        for name in ("tol", "simulated_delay"):  # a config may have them for `train`
+            arguments.pop(name, None)
+        scaling = study_scaling(
+            rows.X,
+            rows.y,
+            target=suboptimality,
+            repeats=repeats,
+            optimum=options.optimum,
+            log_dir=options.log_dir,
+            progress=None if quiet else say,
+            **arguments,
+        )
+    written = []
+    if save:
+        scaling.save(save)
+        written.append(("Study", save))
+    if plot:
+        scaling.plot(plot)
+        written.append(("Plot", plot))
+    if options.log_dir:
+        written.append(("TensorBoard", tensorboard_command(options.log_dir)))
+    if json:
+        emit_json(scaling.to_dict())
+    else:
+        emit([str(scaling), ""] if written else [str(scaling)])
+        emit_table(written)
+
+
+def report(
+    runs: Annotated[
+        list[str], typer.Argument(metavar="RUN...", help="Log folders, models or saved studies.")
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="PATH", help="Where to write the page.")
+    ] = "report.html",
+) -> None:
+    """Compare runs on one self-contained HTML page."""
+    check_writable(output, "the report", runs)
+    write_report(runs, output)
+    emit_table([("Report", output)])
+
+
+def _counts(name: str, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    return [checked("n_threads", item, f"each of {flag_name(name)}") for item in text.split(",")]

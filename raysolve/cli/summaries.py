@@ -1,0 +1,55 @@
+"""What several commands print of a model: as JSON fields, and as rows for people."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from raysolve.cli.terminal import counted, shown
+from raysolve.model.result import Result
+
+_METRIC_NAMES = {"auc": "AUC", "rmse": "RMSE", "mae": "MAE", "r2": "R2"}
+
+
+def fit_fields(result: Result) -> dict[str, Any]:
+    return {
+        "objective": result.objective,
+        "gap": result.gap,
+        "converged": result.converged,
+        "message": result.message,
+        "n_samples": result.n_samples,
+        "n_features": result.n_features,
+        "n_nonzero": int(np.count_nonzero(result.coef)),
+        "n_epochs": result.n_epochs,
+        "loss": result.loss,
+        "solver": result.solver,
+        "classes": None if result.classes is None else result.classes.tolist(),
+        "settings": result.settings,
+    }
+
+
+def fit_rows(result: Result) -> list[tuple[str, str]]:
+    settings = result.settings
+    cores = counted(settings["n_threads"], "thread")
+    if any(record.bytes_moved for record in result.history):
+        cores = f"{counted(settings['n_workers'], 'Ray worker')} of {cores}"
+    penalties = ("l1", "l2", "group_penalty", "max_nonzero")
+    terms = [f"{name} = {shown(settings[name])}" for name in penalties if settings[name]]
+    return [
+        ("Data", f"{counted(result.n_samples, 'row')}, {counted(result.n_features, 'feature')}"),
+        ("Problem", ", ".join([f"{result.loss} loss", *terms])),
+        ("Method", f"{result.solver}, {counted(result.n_epochs, 'epoch')} on {cores}"),
+        ("Converged", "yes" if result.converged else f"no. {result.message}"),
+        ("Objective", f"{result.objective:.12g}"),
+        ("Duality gap", "none for this problem" if result.gap is None else f"{result.gap:.2g}"),
+        ("Nonzeros", shown(int(np.count_nonzero(result.coef)))),
+    ]
+
+
+def metric_rows(metrics: Mapping[str, float], prefix: str = "") -> list[tuple[str, str]]:
+    rows = []
+    for name, value in metrics.items():
+        if name != "error_rate":  # accuracy says the same
+            label = prefix + _METRIC_NAMES.get(name, name.replace("_", " "))
+            rows.append((label[0].upper() + label[1:], shown(value)))
+    return rows

@@ -1,0 +1,118 @@
+"""`raysolve train`"""
+
+import time
+from dataclasses import replace
+from typing import Annotated, Any
+
+import typer
+
+from raysolve.api.solve import solve
+from raysolve.cli import inputs
+from raysolve.cli import options as groups
+from raysolve.cli.features import names_columns
+from raysolve.cli.flags import DEFAULTS, Json, Quiet, gather, with_flags
+from raysolve.cli.inputs import Rows
+from raysolve.cli.options import Options
+from raysolve.cli.outputs import check_writable, default_model_path, files_read, tensorboard_command
+from raysolve.cli.progress import Progress, showing_progress
+from raysolve.cli.summaries import fit_fields, fit_rows, metric_rows
+from raysolve.cli.terminal import counted, emit_json, emit_table, stdout_reserved
+from raysolve.errors import InputError
+from raysolve.model.metrics import selection_metric
+from raysolve.model.result import Result
+
+Inputs = Annotated[
+    list[str],
+    typer.Argument(metavar="DATA...|CONFIG.yaml", help="Files, folders or globs, or a config."),
+]
+
+
+@with_flags(
+    groups.Outputs,
+    groups.Columns,
+    groups.Encoding,
+    groups.Problem,
+    groups.Method,
+    groups.HeldOut,
+    groups.Cores,
+    groups.Cluster,
+    groups.Files,
+)
+def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any) -> None:
+    """Fit a model and save it.
+
+    Each flag below is also a key of the config, which it overrides.
+    """
+    started = time.perf_counter()
+    options = _with_workers(gather(paths, flags))
+    _check_validation(options)
+    model = options.model or default_model_path(paths)
+    check_writable(model, "the model", files_read(paths, options))
+
+    loss = inputs.loss_of(options)
+    tol = DEFAULTS["tol"] if options.tol is None else options.tol
+    with showing_progress(tol, selection_metric(loss), quiet) as progress, stdout_reserved():
+        rows, held_out = _rows(options, progress)
+        result = _fit(options, rows, held_out, progress)
+    result.save(model)
+
+    if held_out and not held_out.encoder:
+        held_out = inputs.load_held_out(held_out.X, result._reader, loss)
+    scores = result.evaluate(held_out.X, held_out.y, held_out.sample_weight) if held_out else None
+    seconds = time.perf_counter() - started
+    if json:
+        run = {"validation": scores, "seconds": seconds, "model": model, "log_dir": options.log_dir}
+        emit_json(fit_fields(result) | run)
+        return
+    lines = [*fit_rows(result), ("Time", f"{seconds:.1f} s")]
+    lines += [*metric_rows(scores or {}, "held-out "), ("Model", model)]
+    if options.log_dir:
+        lines.append(("TensorBoard", tensorboard_command(options.log_dir)))
+    emit_table(lines)
+
+
+def _with_workers(options: Options) -> Options:
+    """Whoever names a cluster means to use it."""
+    if options.address and "n_workers" not in options.model_fields_set:
+        return options.model_copy(update={"n_workers": "auto"})
+    return options
+
+
+def _check_validation(options: Options) -> None:
+    if options.validation and options.validation_fraction:
+        raise InputError("give validation or validation_fraction, and set the other to none")
+    if options.validation_target and not options.validation:
+        raise InputError("validation_target needs validation")
+    if options.early_stopping and not (options.validation or options.validation_fraction):
+        raise InputError("early_stopping needs validation or validation_fraction")
+
+
+def _rows(options: Options, progress: Progress) -> tuple[Rows, Rows | None]:
+    """The rows to fit, and those held out. Workers read the files themselves where they can."""
+    validation = inputs.validation_source(options) if options.validation else None
+    if options.n_workers and not options.validation_fraction and not names_columns(options):
+        return inputs.unread_rows(options), Rows(validation) if validation else None
+    progress.stage(f"Reading {inputs.source_of(options).name}")
+    if options.validation_fraction:
+        return inputs.load_split_rows(options, options.validation_fraction)
+    rows = inputs.load_rows(options)
+    if validation and rows.encoder:
+        return rows, inputs.load_held_out(validation, rows.encoder, inputs.loss_of(options))
+    return rows, None
+
+
+def _fit(options: Options, rows: Rows, held_out: Rows | None, progress: Progress) -> Result:
+    arguments = inputs.fit_arguments(options, rows) | options.given(groups.Cores, groups.Outputs)
+    arguments.pop("model", None)
+    if held_out:
+        arguments["validation"] = held_out.X, held_out.y, held_out.sample_weight
+    if rows.encoder:
+        what = f"{counted(len(rows.y), 'row')} of {counted(rows.X.shape[1], 'feature')}"
+    else:
+        what = rows.X.name
+    where = " on Ray" if options.n_workers else ""
+    progress.stage(f"Fitting {what}{where} (a first fit also compiles)")
+    result = solve(
+        rows.X, rows.y, early_stopping=options.early_stopping, callback=progress.epoch, **arguments
+    )
+    return replace(result, _encoder=rows.encoder) if rows.encoder else result
