@@ -1,7 +1,7 @@
 """From the caller's arguments to checked data, on the executor that they ask for."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from raysolve import data
-from raysolve.cluster.options import ClusterOptions
-from raysolve.engine.executor import Executor, LocalExecutor, TrainingSet, default_threads
+from raysolve.cluster.options import ClusterOptions, Request
+from raysolve.engine.executor import (
+    Executor,
+    LocalExecutor,
+    TrainingSet,
+    default_threads,
+    weight_unit,
+)
 from raysolve.errors import InputError
 from raysolve.problem import checks
 from raysolve.problem.losses import (
@@ -64,32 +70,51 @@ def open_executor(
     cluster = checked_cluster(cluster, n_workers)
     if n_threads is not None:
         n_threads = checks.count("n_threads", n_threads)
-    X, y, sample_weight, encoder = _in_memory(X, y, sample_weight, loss, n_threads)
-    entries = X.nnz if sp.issparse(X) else X.size
-    with Threads(n_threads or default_threads(entries, available_cores())) as threads:
-        training = training_set(X, y, sample_weight, loss, encoder, threads)
-        executor: Executor = LocalExecutor(training, threads)
-        if n_workers is not None:
-            from raysolve.cluster.executor import MemoryExecutor
-            from raysolve.cluster.placement import Request
+    if data.is_ray_dataset(X):
+        X = data.read(X)
+    request = Request(None if isinstance(n_workers, str) else n_workers, n_threads)
+    with ExitStack() as stack:
+        executor: Executor
+        # The cluster's modules are imported late, since they import Ray.
+        if n_workers and stays_remote(X, y, sample_weight):
+            from raysolve.cluster.reading import SourceExecutor
 
-            request = Request(None if isinstance(n_workers, str) else n_workers, n_threads)
-            executor = MemoryExecutor(training, threads, request, cluster)
-        with closing(executor):
-            yield executor, threads
+            threads = stack.enter_context(Threads(n_threads or available_cores()))
+            executor = stack.enter_context(closing(SourceExecutor(X, loss, request, cluster)))
+            executor.load()
+        else:
+            X, y, sample_weight, encoder = in_memory(X, y, sample_weight, loss, n_threads)
+            usual = default_threads(X.nnz if sp.issparse(X) else X.size, available_cores())
+            threads = stack.enter_context(Threads(n_threads or usual))
+            training = training_set(X, y, sample_weight, loss, encoder, threads)
+            executor = LocalExecutor(training, threads)
+            if n_workers:
+                from raysolve.cluster.executor import MemoryExecutor
+
+                executor = MemoryExecutor(training, threads, request, cluster)
+            stack.callback(executor.close)
+        yield executor, threads
 
 
-def _in_memory(
+def stays_remote(X: Any, y: Any, sample_weight: Any) -> bool:
+    """Whether workers can read this data for themselves: none of it is in the caller's memory."""
+    lazy = isinstance(X, data.Source) and not data.is_frame(X.frame)
+    return lazy and y is None and sample_weight is None
+
+
+def in_memory(
     X: Any, y: Any, sample_weight: Any, loss: Loss, n_threads: int | None
 ) -> tuple[Any, Any, Any, data.Encoder | None]:
-    if not (isinstance(X, data.Source) or data.is_frame(X)):
-        if isinstance(X, str):
-            raise InputError(f"X is text. To fit a file, pass raysolve.read({X!r}).")
+    if isinstance(X, str):
+        raise InputError(f"X is text. To fit a file, pass raysolve.read({X!r}).")
+    if data.is_frame(X):
+        X = data.read(X)
+    if isinstance(X, data.Source):
+        if y is not None and X.target:
+            raise InputError("give either y or a target column, not both")
+        X = data.load(X, need_target=y is None, n_threads=n_threads)
+    if not isinstance(dataset := X, data.Dataset):
         return as_matrix(X), y, sample_weight, None
-    source = X if isinstance(X, data.Source) else data.read(X)
-    if y is not None and source.target:
-        raise InputError("give either y or a target column, not both")
-    dataset = data.load(source, need_target=y is None, n_threads=n_threads)
     if y is None:
         y = dataset.y if loss.classifies else data.numeric_target(dataset)
     if sample_weight is None:
@@ -108,12 +133,8 @@ def training_set(
     y = checks.one_for_each("y", y, matrix.shape[0], "rows")
     if weights is not None:
         weights = checks.weights("sample_weight", weights, len(y), "rows")
-        if not weights.any():
-            raise InputError("sample_weight is zero for every row")
-        if weights.min() == weights.max():
-            weights = None
-        elif not 1e-100 < weights.max() < 1e100:  # only their ratios matter
-            weights = weights / weights.max()
+        unit = weight_unit(weights.min(), weights.max())
+        weights = None if unit is None else weights / unit
     classes = checked_classes(loss, distinct_labels(y)) if loss.classifies else None
     return TrainingSet(matrix, encoded_targets(loss, y, classes), weights, classes, encoder)
 

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from raysolve.api.inputs import _in_memory, checked_loss
+from raysolve.api.inputs import checked_loss, in_memory
 from raysolve.api.solve import solve
 from raysolve.api.trials import Setting, Trial
 from raysolve.errors import ConvergenceWarning, InputError
@@ -118,7 +118,7 @@ class _Bench:
         self, X: Any, y: Any, options: dict[str, Any], target: float, say: Callable[[str], object]
     ) -> None:
         loss = checked_loss(options.get("loss", "logistic"), options.get("loss_width"))
-        X, y, weights, _ = _in_memory(X, y, options.pop("sample_weight", None), loss, None)
+        X, y, weights, _ = in_memory(X, y, options.pop("sample_weight", None), loss, None)
         self._cluster = options.pop("cluster", None)
         self._seed = checks.count("seed", options.pop("seed", None) or 0, least=0)
         self._method: dict[str, Any] = {"max_epochs": _MAX_EPOCHS}

@@ -3,14 +3,13 @@
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import cached_property
 
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from raysolve.cluster.calls import Actor, Ref, gather
-from raysolve.cluster.options import ClusterOptions
-from raysolve.cluster.placement import Request, place
+from raysolve.cluster.options import ClusterOptions, Request
+from raysolve.cluster.placement import place
 from raysolve.cluster.runtime import connect
 from raysolve.cluster.team import RayTeam, ShardWorker
 from raysolve.engine.engine import Engine
@@ -40,7 +39,7 @@ _Coordinator, _ShardWorker = ray.remote(Coordinator), ray.remote(ShardWorker)
 
 
 class Crew:
-    """The actors start in the background. `nodes` waits for them."""
+    """The actors start in the background."""
 
     def __init__(self, request: Request, options: ClusterOptions) -> None:
         connect(options.address)
@@ -65,21 +64,16 @@ class Crew:
             self.coordinator = hired(
                 _Coordinator.options(num_cpus=0, scheduling_strategy=here).remote()
             )
+            self._nodes = [worker.node.remote() for worker in self.workers]
             self._cleanup = stack.pop_all()
 
-    @cached_property
     def nodes(self) -> list[str]:
-        refs = [worker.node.remote() for worker in self.workers]
+        """Wait for the workers to start, and say where each one is."""
         deadline = time.monotonic() + self._timeout
-        while ray.wait(refs, num_returns=len(refs), timeout=0.1)[1]:
+        while ray.wait(self._nodes, num_returns=len(self._nodes), timeout=0.1)[1]:
             if time.monotonic() > deadline:
                 raise ClusterError(f"the workers did not start within {self._timeout:g} s")
-        return gather(refs)
-
-    def keep(self, count: int) -> None:
-        """Leave all but so many workers idle."""
-        self.nodes = self.nodes[:count]
-        self.workers, self.sizes = self.workers[:count], self.sizes[:count]
+        return gather(self._nodes)
 
     def attach(self, shards: Sequence[Ref], use_all_threads: bool) -> int:
         """Give each worker its shard, and count their rows."""
@@ -89,7 +83,7 @@ class Crew:
         )
 
     def start(self, task: Task, progress: Progress | None) -> Outline:
-        pairs = zip(self.nodes, self.sizes, strict=True)
+        pairs = zip(self.nodes(), self.sizes, strict=True)
         cores = sum(size for node, size in pairs if node == self._home) or 1
         return gather([self.coordinator.start.remote(self.workers, cores, task, progress)])[0]
 

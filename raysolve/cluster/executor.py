@@ -10,8 +10,7 @@ import ray
 
 from raysolve.cluster.calls import Lost, Ref
 from raysolve.cluster.crew import Crew
-from raysolve.cluster.options import ClusterOptions
-from raysolve.cluster.placement import Request
+from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.engine.executor import DataSummary, TrainingSet
 from raysolve.engine.task import Epoch, Outline, Progress, Run, Task
 from raysolve.errors import ClusterError, InputError
@@ -99,11 +98,11 @@ class RayExecutor(ABC):
 
     def _shards(self, crew: Crew, columns: Columns, task: Task) -> list[Ref]:
         old = self._deal
-        if old and old.columns is columns and (old.nodes, old.sizes) == (crew.nodes, crew.sizes):
+        if old and old.columns is columns and (old.nodes, old.sizes) == (crew.nodes(), crew.sizes):
             return old.shards
         self._deal = old = None  # makes room in the object store
         shards = self._make_shards(crew, columns, task)
-        self._deal = _Deal(columns, crew.nodes, crew.sizes, shards)
+        self._deal = _Deal(columns, crew.nodes(), crew.sizes, shards)
         return shards
 
     def _persist(self, action: Callable[[], T]) -> T:

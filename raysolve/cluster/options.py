@@ -34,3 +34,17 @@ class ClusterOptions:
         checks.count("min_nodes", self.min_nodes)
         checks.number("placement_timeout", self.placement_timeout, positive=True)
         checks.count("max_restarts", self.max_restarts, least=0)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The workers that a fit wants."""
+
+    workers: int | None  # None for one on each node
+    threads: int | None  # None to share out each node's cores
+    at_most: int | None = None  # a worker needs a row
+    may_shrink: bool = False  # after a failure, fewer workers are better than none
+
+    def __str__(self) -> str:
+        who = "a worker on each node" if self.workers is None else f"{self.workers} workers"
+        return f"{who} with {self.threads or 'at least 1'} CPU each"

@@ -4,7 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import ray
@@ -12,7 +12,7 @@ from ray._private.state import available_resources_per_node
 from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from raysolve.cluster.options import ClusterOptions
+from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.runtime import is_embedded
 from raysolve.errors import ClusterError
 
@@ -20,18 +20,6 @@ Host = TypeVar("Host")  # a node's id, or a bundle's index
 
 # How long a plan may wait for its cores before we look at what is really free.
 _PATIENCE = 3.0
-
-
-@dataclass(frozen=True)
-class Request:
-    workers: int | None  # None for one on each node
-    threads: int | None  # None to share out each node's cores
-    at_most: int | None = None  # a worker needs a row
-    may_shrink: bool = False  # after a failure, fewer workers are better than none
-
-    def __str__(self) -> str:
-        who = "a worker on each node" if self.workers is None else f"{self.workers} workers"
-        return f"{who} with {self.threads or 'at least 1'} CPU each"
 
 
 class Seat(NamedTuple):

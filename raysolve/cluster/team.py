@@ -9,6 +9,7 @@ import numpy as np
 import ray
 
 from raysolve.cluster.calls import Actor, message_bytes
+from raysolve.cluster.loader import Loader
 from raysolve.engine.executor import default_threads
 from raysolve.kernels.jit import Array
 from raysolve.problem.shard import Shard
@@ -36,14 +37,13 @@ class ShardWorker:
     def __init__(self, index: int, cores: int) -> None:
         np.seterr(all="ignore")  # overflow is how divergence shows, and the engine handles it
         self._index, self._threads = index, Threads(cores)
-        self._desk: dict[str, Any] = {}
+        self._loader = Loader(self._threads)
 
     def node(self) -> str:
         return ray.get_runtime_context().get_node_id()
 
-    def prepare(self, step: Callable[..., T], *arguments: Any) -> T:
-        """One step of loading. The steps keep their rows on the desk."""
-        return step(self._desk, self._threads, *arguments)
+    def load(self, step: Callable[..., T], *arguments: Any) -> T:
+        return step(self._loader, *arguments)
 
     def attach(self, shard: Shard, use_all_threads: bool) -> int:
         cores = self._threads.count

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from raysolve.data import Encoder
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import Progress, Run, Task
+from raysolve.errors import InputError
 from raysolve.kernels.digest import sum_row_hashes
 from raysolve.kernels.jit import Array, frozen
 from raysolve.kernels.rows import Rows
@@ -70,6 +71,15 @@ class TrainingSet:
         """Shards with rows in proportion to `sizes`, made one at a time."""
         data = self.matrix, self.targets, self.weights
         return shuffled_shards(*data, columns, task.penalty, sizes, task.settings.seed, threads)
+
+
+def weight_unit(least: float, greatest: float) -> float | None:
+    """What to divide sample weights by, or None to drop them. Only their ratios matter."""
+    if greatest == 0:
+        raise InputError("sample_weight is zero for every row")
+    if least == greatest:
+        return None
+    return 1.0 if 1e-100 < greatest < 1e100 else greatest
 
 
 def row_digest(matrix: Matrix, targets: Array, weights: Array | None, threads: Threads) -> int:

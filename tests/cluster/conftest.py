@@ -1,0 +1,73 @@
+import logging
+import os
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import ray
+import scipy.sparse as sp
+from ray.cluster_utils import Cluster
+
+from raysolve.cluster.runtime import loopback_only
+
+
+class Nodes:
+    """Several Ray nodes on this machine, with this process connected to the first."""
+
+    def __init__(self, cluster):
+        self.cluster = cluster
+
+    def actors(self, kind):
+        table = ray._private.state.actors().values()
+        return [a for a in table if a["State"] != "DEAD" and a["ActorClassName"] == kind]
+
+    def kill(self, kind):
+        os.kill(self.actors(kind)[0]["Pid"], 9)
+
+    def assert_idle(self):
+        deadline = time.monotonic() + 20
+        while leaks := self._leaks():
+            assert time.monotonic() < deadline, leaks
+            time.sleep(0.1)
+
+    def _leaks(self):
+        groups = [g for g in ray.util.placement_group_table().values() if g["state"] != "REMOVED"]
+        held = ray.cluster_resources()["CPU"] - ray.available_resources().get("CPU", 0)
+        return self.actors("ShardWorker") or self.actors("Coordinator") or groups or held
+
+
+@pytest.fixture(scope="session")
+def start_nodes(tmp_path_factory):
+    @contextmanager
+    def start(*cores):
+        ray.shutdown()  # an earlier test may have left the embedded Ray running
+        with pytest.MonkeyPatch.context() as patch, loopback_only(tmp_path_factory.mktemp("home")):
+            # Ray reports once even with statistics off. This is not a URL, so it goes nowhere.
+            patch.setenv("RAY_USAGE_STATS_REPORT_URL", "nowhere")
+            patch.delenv("RAY_ADDRESS", raising=False)
+            config = {
+                "health_check_initial_delay_ms": 0,
+                "health_check_period_ms": 300,
+                "health_check_failure_threshold": 3,
+            }
+            head = {"num_cpus": cores[0], "include_dashboard": False, "_system_config": config}
+            cluster = Cluster(initialize_head=True, head_node_args=head)
+            try:
+                for count in cores[1:]:
+                    cluster.add_node(num_cpus=count)
+                ray.init(cluster.address, logging_level=logging.ERROR, log_to_driver=False)
+                yield Nodes(cluster)
+            finally:
+                ray.shutdown()
+                cluster.shutdown()
+
+    return start
+
+
+@pytest.fixture(scope="session")
+def rows():
+    """A sparse matrix, and the noisy margins from which tests make their targets."""
+    random = np.random.default_rng(0)
+    X = sp.random_array((1500, 60), density=0.15, format="csr", rng=random)
+    return X, X @ random.normal(size=60) + 0.5 * random.normal(size=1500)

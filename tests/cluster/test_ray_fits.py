@@ -1,0 +1,189 @@
+"""Fits of data in memory, on one node with one core and one with two."""
+
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
+import numpy as np
+import pytest
+import ray
+import scipy.sparse as sp
+
+import raysolve
+from raysolve.api.inputs import checked_loss, open_executor
+from raysolve.api.session import Audience, Session
+from raysolve.api.tasks import plan_task
+from raysolve.cluster.options import Request
+from raysolve.cluster.placement import plan
+from raysolve.cluster.team import RayTeam
+from raysolve.engine.executor import LocalExecutor
+from raysolve.problem.penalty import checked_penalty
+from raysolve.problem.worker import Worker
+from raysolve.solvers.settings import Settings
+
+GROUPS = {"groups": np.arange(60) // 4, "group_penalty": 0.01}
+
+
+@pytest.fixture(scope="module")
+def nodes(start_nodes):
+    with start_nodes(1, 2) as started:
+        yield started
+
+
+def fit_on(opened, loss, penalty, **settings):
+    """What `solve` does once it has an executor, so that one set of actors serves many fits."""
+    executor, threads = opened
+    summary, settings = executor.summary, Settings.checked(seed=0, **settings)
+    problem = checked_loss(loss, None), checked_penalty(*summary.shape, **penalty), settings
+    columns, task = plan_task(summary, *problem, True, None, None, threads)
+    return Session(executor, columns, task, Audience(time.perf_counter())).fit()
+
+
+@pytest.mark.parametrize(
+    ("target", "cases"),
+    [
+        (
+            lambda margins: margins > 0,
+            [
+                ("kromagnon", "logistic", {}),
+                ("asaga", "logistic", {"l1": 2e-3}),
+                ("s2gd", "squared_hinge", {"l2": 0.01, "bounds": (0, np.linspace(0.1, 1, 60))}),
+                ("newton", "logistic", {"l1": 1e-3, "penalty_weights": np.arange(1, 61) / 30}),
+                ("kromagnon", "sigmoid", {"l2": 0.01}),
+                ("hogwild", "logistic", {"l2": 0.01}),
+            ],
+        ),
+        (
+            lambda margins: np.floor(np.exp(margins / 3)),
+            [
+                ("ahsvrg", "squared", GROUPS),
+                ("qsaga", "poisson", {"l2": 0.01}),
+                ("fista", "huber", {"l1": 3e-3, "l2": 0.01}),
+                ("kromagnon", "squared", {"max_nonzero": 3}),
+            ],
+        ),
+        (
+            lambda margins: np.digitize(margins, [-1, 1]),
+            [("kromagnon", "multinomial", {"l2": 0.01}), ("newton", "multinomial", GROUPS)],
+        ),
+    ],
+    ids=["binary", "real", "classes"],
+)
+def test_every_solver_reaches_the_in_process_optimum(nodes, rows, target, cases):
+    X, y = rows[0], target(rows[1])
+    with open_executor(X, y, None, checked_loss(cases[0][1], None), 1, 2) as opened:
+        for solver, loss, penalty in cases:
+            tol = 1e-3 if solver == "hogwild" else 1e-7  # its steps never stop being noisy
+            result = fit_on(opened, loss, penalty, solver=solver, tol=tol)
+            best = raysolve.solve(X, y, loss=loss, tol=1e-9, **penalty)
+            assert (result.solver, result.settings["n_workers"]) == (solver, 2)
+            assert result.objective == pytest.approx(best.objective, rel=tol), (solver, loss)
+            assert np.array_equal(result.coef != 0, best.coef != 0), (solver, loss)
+        assert len(nodes.actors("ShardWorker")) == 2
+    nodes.assert_idle()
+
+
+def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
+    """Wide enough that the shards are compact, and that sums are split by range."""
+    random = np.random.default_rng(1)
+    X = sp.random_array((3000, 2_000_000), density=4e-5, format="csr", rng=random)
+    y, weights = random.random(3000) < 0.3, random.random(3000)
+    case = "logistic", {"l2": 0.01}
+
+    def compiled(worker):
+        from numba.core.dispatcher import Dispatcher
+
+        modules = [m for name, m in sys.modules.items() if name.startswith("raysolve.kernels.")]
+        kernels = [k for m in modules for k in vars(m).values() if isinstance(k, Dispatcher)]
+        return {(k.__name__, str(s)) for k in kernels for s in k.signatures}
+
+    def facts(worker):
+        shard = worker.shard
+        return shard.slots is not None, shard.rows.columns.flags.writeable, compiled(worker)
+
+    with open_executor(X, y, weights, checked_loss("logistic", None), 1, 3) as opened:
+        executor, threads = opened
+        local = fit_on((LocalExecutor(executor._data, threads, 3), threads), *case, solver="s2gd")
+        remote = fit_on(opened, *case, solver="s2gd")
+        workers = executor._crew.workers
+        team = RayTeam(workers, threads)
+        slots = executor._deal.columns.n_slots
+        team.total(slots, Worker.gradient)
+        assert team.drain_traffic().rounds == 2
+        calls = [worker.__ray_call__.remote(lambda self: facts(self._worker)) for worker in workers]
+        for compact, copied, kernels in ray.get(calls):
+            assert compact
+            assert not copied
+            assert kernels <= compiled(None), "read-only arrays needed kernels of their own"
+    assert remote.n_epochs == local.n_epochs
+    np.testing.assert_allclose(remote.coef, local.coef, atol=1e-12)
+    last = remote.history[-1]
+    assert last.bytes_moved > remote.n_epochs * 3 * 8 * slots
+    assert len(last.compute_seconds) == 3
+    assert min(last.compute_seconds) > 0
+
+
+def test_auto_gives_each_node_a_shard_that_follows_its_cores(nodes, rows):
+    X, margins = rows
+    with open_executor(X, margins, None, checked_loss("squared", None), None, "auto") as opened:
+        fit_on(opened, "squared", {})
+        deal = opened[0]._deal
+        assert len(set(deal.nodes)) == 2
+        assert deal.sizes == [2, 1]
+        assert [ray.get(shard).n_rows for shard in deal.shards] == pytest.approx([1000, 500], abs=1)
+
+
+def test_two_fits_share_the_cluster_and_one_worker_runs_any_solver(nodes, rows):
+    X, y = rows[0], rows[1] > 0
+    both_running = Barrier(2, timeout=120)
+
+    def meet(record):
+        if record.epoch == 1:
+            both_running.wait()
+
+    with ThreadPoolExecutor() as pool:
+        common = {"n_threads": 1, "callback": meet, "tol": 1e-8}
+        lone = pool.submit(raysolve.solve, X, y, solver="sdca", n_workers=1, **common)
+        strengths = {"strengths": [0.01, 1 / 1500], "l1_ratio": 0.0}
+        path = raysolve.path(X, y, n_workers=2, **strengths | common | {"callback": once(meet)})
+    assert lone.result().objective == pytest.approx(path.results[-1].objective, rel=1e-8)
+    nodes.assert_idle()
+
+
+def once(callback):
+    pending = [callback]
+    return lambda record: pending.pop()(record) if pending else None
+
+
+def test_a_request_that_cannot_be_placed_lists_what_is_free(nodes, rows):
+    nodes.assert_idle()
+    hurry = raysolve.ClusterOptions(placement_timeout=0.5)
+    wanted = r"Wanted: 2 workers with 2 CPU each\. Free CPUs on each node: .*2 of 2"
+    with pytest.raises(raysolve.ClusterError, match=wanted):
+        raysolve.solve(*rows, loss="squared", n_workers=2, n_threads=2, cluster=hurry)
+    three = raysolve.ClusterOptions(min_nodes=3, placement_timeout=0.5)
+    with pytest.raises(raysolve.ClusterError, match="wanted 3 nodes, but found 2"):
+        raysolve.solve(*rows, loss="squared", n_workers="auto", cluster=three)
+    elsewhere = raysolve.ClusterOptions(address="127.0.0.1:1")
+    with pytest.raises(raysolve.InputError, match="is connected to the Ray at"):
+        raysolve.solve(*rows, loss="squared", n_workers=1, cluster=elsewhere)
+    nodes.assert_idle()
+
+
+@pytest.mark.parametrize(
+    ("wish", "cores", "seats"),
+    [
+        (Request(None, None), {"a": 4, "b": 0, "c": 8}, ["c8", "a4"]),
+        (Request(None, 6), {"a": 4, "c": 8}, ["c6"]),
+        (Request(None, None, at_most=1), {"a": 4, "c": 8}, ["c8"]),
+        (Request(2, None), {"a": 2, "c": 16}, ["c16", "a2"]),
+        (Request(4, None), {"a": 2, "c": 7}, ["c2", "c2", "c3", "a2"]),
+        (Request(3, 2), {"a": 3, "c": 5}, ["c2", "c2", "a2"]),
+        (Request(3, 2), {"a": 3, "c": 3}, []),
+        (Request(3, 2, may_shrink=True), {"a": 3, "c": 3}, ["a2", "c2"]),
+        (Request(None, None), {}, []),
+    ],
+)
+def test_workers_spread_over_the_nodes(wish, cores, seats):
+    assert [f"{node}{threads}" for node, threads in plan(wish, cores)] == seats

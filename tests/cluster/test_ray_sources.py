@@ -1,0 +1,173 @@
+"""Workers that read for themselves, and fits that lose a part of their cluster."""
+
+import gzip
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import ray
+from sklearn.datasets import dump_svmlight_file
+
+import raysolve
+from raysolve.api.inputs import checked_loss, open_executor
+from raysolve.api.tasks import plan_task
+from raysolve.engine.fingerprint import problem_fingerprint
+from raysolve.problem.penalty import Penalty
+from raysolve.solvers.settings import Settings
+
+SLOW = {"solver": "kromagnon", "tol": 1e-9, "n_threads": 1, "seed": 0}
+
+
+@pytest.fixture(scope="module")
+def nodes(start_nodes):
+    with start_nodes(1, 1) as started:
+        yield started
+
+
+@pytest.fixture
+def sorted_file(rows, tmp_path):
+    """Sorted by label. Only its last row shows that it counts from 0, and how wide it is."""
+    X, margins = rows
+    order, path = np.argsort(margins), tmp_path / "rows.svm"
+    dump_svmlight_file(X[order], np.sign(margins[order]), str(path), zero_based=False)
+    with path.open("a") as file:
+        file.write("1 0:1 70:2\n")
+    return path
+
+
+def launched(opened, loss):
+    executor, threads = opened
+    problem = checked_loss(loss, None), Penalty(l2=0.01), Settings(tol=1e-10)
+    columns, task = plan_task(executor.summary, *problem, True, None, None, threads)
+    run = executor.launch(columns, task, None)
+    while (epoch := run.step()).verdict is None:
+        pass
+    return problem_fingerprint(executor, columns, task), columns.to_coef(epoch.progress.params)
+
+
+def assert_loads_as_in_process(source, loss, monkeypatch, reference=None):
+    """Returns the shards."""
+    with open_executor(reference or source, None, None, checked_loss(loss, None), 1, None) as local:
+        fingerprint, coef = launched(local, loss)
+        expected = local[0].summary
+    monkeypatch.delattr(raysolve.data.loading, "Parsed")  # so this process cannot parse a row
+    with open_executor(source, None, None, checked_loss(loss, None), 1, 2) as remote:
+        found = launched(remote, loss)
+        summary, shards = remote[0].summary, ray.get(remote[0]._deal.shards)
+    assert found[0] == fingerprint
+    np.testing.assert_allclose(found[1], coef, atol=1e-5)
+    assert summary.encoder.to_dict() == expected.encoder.to_dict()
+    assert np.array_equal(summary.classes, expected.classes)
+    assert abs(shards[0].n_rows - shards[1].n_rows) <= 1
+    return shards
+
+
+def test_byte_ranges_agree_and_are_shuffled(nodes, sorted_file, monkeypatch):
+    shards = assert_loads_as_in_process(
+        raysolve.read(sorted_file.as_uri()), "logistic", monkeypatch
+    )
+    assert abs(shards[0].targets.mean() - shards[1].targets.mean()) < 0.2
+
+
+def test_one_compressed_csv_is_spread_over_all_workers(nodes, rows, tmp_path, monkeypatch):
+    lines = [f"{m:.4f},c{i // 100},{i % 7},{1 + i % 3}\n" for i, m in enumerate(rows[1])]
+    (tmp_path / "t.csv.gz").write_bytes(gzip.compress("".join(["y,city,x,w\n", *lines]).encode()))
+    source = raysolve.read(tmp_path / "t.csv.gz", target="y", weight="w")
+    assert_loads_as_in_process(source, "squared", monkeypatch)
+
+
+def test_a_dense_part_and_a_sparse_part_agree(nodes, tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    for name, density, labels in (("a", 1.0, ["x", "y"]), ("b", 0.02, ["y", "zebra"])):
+        values = random.normal(size=(60, 2000)) * (random.random((60, 2000)) < density)
+        table = {f"f{index}": column for index, column in enumerate(values)}
+        table |= {"y": random.choice(labels, 2000), "w": np.full(2000, density)}
+        pq.write_table(pa.table(table), tmp_path / f"{name}.parquet")
+    source = raysolve.read(tmp_path, target="y", weight="w")
+    assert_loads_as_in_process(source, "multinomial", monkeypatch)
+
+
+def test_a_ray_dataset_is_read_where_it_lies(nodes, rows, monkeypatch):
+    import ray.data
+
+    cities = [f"c{index // 100}" for index in range(1500)]
+    table = pa.table({"y": rows[1] > 0, "x": rows[1].round(), "city": cities})
+    dataset = ray.data.from_arrow([table[:400], table[:0], table[400:900], table[900:]])
+    source = raysolve.read(dataset.map_batches(lambda block: block, batch_format="pyarrow"))
+    reference = raysolve.read(table, target="y")
+    assert_loads_as_in_process(replace(source, target="y"), "logistic", monkeypatch, reference)
+
+
+def test_a_bad_line_on_a_worker_is_a_plain_input_error(nodes, sorted_file):
+    with sorted_file.open("a") as file:
+        file.write("1 3:oops\n")
+    with pytest.raises(raysolve.InputError, match=r"line 1,?502") as refusal:
+        raysolve.solve(raysolve.read(sorted_file), n_workers=2)
+    assert type(refusal.value) is raysolve.InputError
+    assert "Traceback" not in str(refusal.value)
+    nodes.assert_idle()
+
+
+def test_a_fit_outlives_a_worker_and_then_its_coordinator(nodes, rows):
+    X, y = rows[0], rows[1] > 0
+    victims = {2: "ShardWorker", 4: "Coordinator"}
+
+    def kill(record):
+        if record.epoch in victims:
+            nodes.kill(victims[record.epoch])
+
+    result = raysolve.solve(X, y, n_workers=2, callback=kill, **SLOW)
+    assert result.objective == pytest.approx(raysolve.solve(X, y, **SLOW).objective, rel=1e-9)
+    assert [(r.epoch, r.restarts) for r in result.history[1:5]] == [(2, 0), (3, 1), (4, 1), (5, 2)]
+    objectives = [record.objective for record in result.history[:5]]
+    assert objectives == sorted(objectives, reverse=True)
+    nodes.assert_idle()
+
+
+def test_retries_are_bounded_and_the_checkpoint_resumes_anywhere(nodes, sorted_file, tmp_path):
+    source, options = raysolve.read(sorted_file), SLOW | {"checkpoint_dir": tmp_path / "saved"}
+    with pytest.raises(raysolve.ClusterError, match="max_restarts=0"):
+        raysolve.solve(
+            source,
+            n_workers=2,
+            cluster=raysolve.ClusterOptions(max_restarts=0),
+            callback=lambda record: record.epoch == 2 and nodes.kill("ShardWorker"),
+            **options,
+        )
+    nodes.assert_idle()
+    resumed = raysolve.solve(source, **options)
+    assert [len(record.compute_seconds) for record in resumed.history[:3]] == [2, 2, 1]
+    assert resumed.objective == pytest.approx(raysolve.solve(source, **SLOW).objective, rel=1e-9)
+
+
+def test_a_workers_own_exception_reaches_the_caller(nodes, rows):
+    def sabotage(actor):
+        actor._worker.gradient = actor._worker.accumulate = lambda *_: 1 / 0
+
+    with open_executor(*rows, None, loss := checked_loss("squared", None), 1, 1) as opened:
+        executor, threads = opened
+        problem = loss, Penalty(l2=0.01), Settings(solver="fista")
+        run = executor.launch(*plan_task(executor.summary, *problem, True, None, 1, threads), None)
+        ray.get(executor._crew.workers[0].__ray_call__.remote(sabotage))
+        with pytest.raises(raysolve.ClusterError, match="ZeroDivisionError") as failure:
+            run.step()
+    assert "in gradient" in str(failure.value.__cause__)
+    assert executor._restarts == 0
+    nodes.assert_idle()
+
+
+def test_the_rows_of_a_lost_node_move_to_the_survivor(nodes, sorted_file):
+    """Last in this file, since the node stays lost."""
+
+    def kill(record):
+        if record.epoch == 2:
+            nodes.cluster.remove_node(nodes.cluster.list_all_nodes()[1], allow_graceful=False)
+
+    source = raysolve.read(sorted_file)
+    result = raysolve.solve(source, n_workers=2, callback=kill, **SLOW)
+    assert result.objective == pytest.approx(raysolve.solve(source, **SLOW).objective, rel=1e-9)
+    assert [len(record.compute_seconds) for record in result.history[:3]] == [2, 2, 1]
+    assert (result.n_samples, result.history[-1].restarts) == (1501, 1)
+    nodes.assert_idle()
