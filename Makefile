@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-browser lint
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights_data.py
@@ -10,6 +10,9 @@ demo: $(VENV)/.demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest
+
+test-browser: $(VENV)/.dev
+	$(BIN)/pytest -m browser tests/tracking
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
