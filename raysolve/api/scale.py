@@ -8,6 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from raysolve.api.inputs import checked_loss, in_memory
@@ -24,6 +25,7 @@ from raysolve.tracking.scaling import Scaling
 
 _DELAYS = 0, 1, 3, 10, 30, 100, 300, 1000
 _MAX_EPOCHS = 200
+_NEARLY_ZERO = 1e-12
 _METHOD_SETTINGS = {field.name for field in fields(Settings)}
 _INSTEAD = {
     "n_threads": "threads",
@@ -138,10 +140,11 @@ class _Bench:
         """The best objective, and a note if it is not certain enough for the target."""
         self._say("finding the optimum")
         best = solve(**self._problem, tol=min(1e-10, self._target / 1000), seed=self._seed)
-        if best.objective <= 0 or (best.converged and (best.gap or 0) > best.objective / 2):
+        spread = np.var(np.asarray(self._problem["y"], float)) if best.classes is None else 1.0
+        if best.objective <= _NEARLY_ZERO * spread:
             raise InputError("the optimum is zero, so nothing is relative to it; add a penalty")
         if best.gap is None:
-            return best.objective, ["No duality gap certifies this problem's optimum."]
+            return best.objective, [f"No duality gap certifies the optimum. {best.message}"]
         if (doubt := best.gap / best.objective) > self._target / 10:
             return best.objective, [f"The optimum is certain only to a relative {doubt:.1e}."]
         return best.objective, []

@@ -114,12 +114,11 @@ class Trial:
         )
 
     def delay_trial(self, prompt: "Trial") -> DelayTrial:
-        first, last = (self.typical.history[k].step_size for k in (0, -1))
         return DelayTrial(
             **self._common(),
             delay=self.setting.simulated_delay or 0,
             update_ratio=_ratio(self.updates, prompt.updates),
-            step_ratio=last / first if first and last else None,
+            last_step=self.typical.history[-1].step_size,
         )
 
     def logged(self) -> LoggedRun:

@@ -8,7 +8,7 @@ from typing import Literal
 _COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333"
 _DASHES = (), (4, 1.5), (1, 1.2), (5, 1.5, 1, 1.5)
 
-Scale = Literal["linear", "log", "counts", "log from zero"]
+Scale = Literal["linear", "from zero", "counts", "log", "log from zero"]
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ def _draw(chart: Chart, axes: Axes) -> None:
         axes.plot([], [], "o", color="#666666", markerfacecolor="white", label="oversubscribed")
     if any(line.label for line in chart.lines):
         axes.legend()
-    if chart.y_scale == "linear" and chart.x_scale != "linear":
+    if chart.y_scale == "from zero":
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     _label_ticks(axes.xaxis, chart.x_scale)
     _label_ticks(axes.yaxis, chart.y_scale)
@@ -116,13 +116,15 @@ def _label_ticks(axis: Axis, scale: Scale) -> None:
     if scale == "log":
         if high < 100 * low:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(lambda value, _: f"{value:.3g}".replace("e-0", "e-"))
+        axis.set_major_formatter(
+            lambda value, _: re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", f"{value:.0e}")
+        )
     elif scale == "log from zero":
-        axis.set_major_formatter("{x:,.0f}")
+        axis.set_major_formatter(ticker.EngFormatter(sep=""))
     else:
         whole = scale == "counts"
         axis.set_major_locator(
             ticker.MaxNLocator(6, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
         )
-        if high >= 10_000:
+        if 10_000 <= high < 1e15 and high > 1.01 * low:
             axis.set_major_formatter(ticker.EngFormatter(sep=""))

@@ -69,4 +69,4 @@ class DelayTrial(_Trial):
 
     delay: int
     update_ratio: float | None  # to the updates with no delay
-    step_ratio: float | None  # the last step over the first: below 1 if it was shortened
+    last_step: float | None  # a step that diverges is shortened

@@ -24,9 +24,9 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff;
 h2 { margin: 1.6em 0 .4em; border-bottom: 1px solid #ddd }
 p, caption { color: #555 }
 .table { overflow-x: auto; margin: 1em 0 }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
 caption { text-align: left; padding-bottom: .3em }
-th, td { padding: .2em .7em; text-align: right; white-space: nowrap; border-bottom: 1px solid #eee }
+th, td { padding: .2em .5em; text-align: right; white-space: nowrap; border-bottom: 1px solid #eee }
 :is(th, td):is(:first-child, :last-child) { text-align: left }
 .charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(340px, 100%), 1fr)) }
 .key { display: flex; flex-wrap: wrap; gap: .1em 1.5em; color: #222 }
@@ -39,8 +39,13 @@ th, td { padding: .2em .7em; text-align: right; white-space: nowrap; border-bott
 _EXPLANATIONS = {
     "Convergence": "The duality gap bounds the suboptimality, which is shown only for runs that "
     "were given an optimum. Curves that coincide against updates lose nothing to asynchrony.",
-    "Asynchrony": "Overlap counts the other threads' updates that an update did not see.",
+    "Asynchrony": "Overlap counts the other threads' updates that an update did not see. "
+    "Its limit is where the theory stops promising a linear speedup.",
 }
+_COLUMNS = (
+    *("run", "solver", "threads", "workers", "epochs", "passes", "seconds", "objective", "gap"),
+    *("nonzeros", "max overlap", "its limit", ""),
+)
 _OUTCOMES = {True: "converged", False: "not converged", None: "unfinished"}
 
 
@@ -57,7 +62,7 @@ def page(runs: Mapping[str, LoggedRun], studies: Mapping[str, Scaling]) -> str:
 def _runs(runs: Mapping[str, LoggedRun]) -> Iterator[str]:
     pens = [_swatch(Pen.numbered(number)) for number in range(len(runs))]
     key = "".join(f"<span>{pen}{escape(name)}</span>" for pen, name in zip(pens, runs, strict=True))
-    yield _table(_outcomes(runs), pens)
+    yield _table(Table("", _COLUMNS, [_outcome(*named) for named in runs.items()]), pens)
     for title, charts in run_charts(list(runs.values())).items():
         yield f"<h2>{title}</h2>"
         if title in _EXPLANATIONS:
@@ -68,15 +73,9 @@ def _runs(runs: Mapping[str, LoggedRun]) -> Iterator[str]:
     yield from _settings(runs, pens)
 
 
-def _outcomes(runs: Mapping[str, LoggedRun]) -> Table:
-    header = "run", "solver", "threads", "workers", "epochs", "passes", "seconds", "objective"
-    header2 = "gap", "nonzeros", "overlap", "theory's limit", ""
-    return Table("", header + header2, [_outcome(name, run) for name, run in runs.items()])
-
-
 def _outcome(name: str, run: LoggedRun) -> list[str]:
     if not run.history:
-        return [name, *[NOTHING] * 11, "no epoch yet"]
+        return [name, *[NOTHING] * (len(_COLUMNS) - 2), "no epoch yet"]
     last, delay = run.history[-1], run.settings.get("simulated_delay")
     overlap = max(record.overlap_max for record in run.history)
     return [

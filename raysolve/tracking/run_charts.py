@@ -23,11 +23,11 @@ def run_charts(runs: Sequence[LoggedRun]) -> dict[str, list[Chart]]:
     """Charts by section. The n-th run has the n-th pen in all of them."""
 
     def chart(
-        title: str, unit: str, measure: Measure, axis: str = "epochs", log: bool = False
+        title: str, unit: str, measure: Measure, axis: str = "epochs", y_scale: Scale = "linear"
     ) -> Chart:
         lines = [_line(run, _AXES[axis], measure, Pen.numbered(k)) for k, run in enumerate(runs)]
         x_scale: Scale = "counts" if axis == "epochs" else "linear"
-        return Chart(title, axis, unit, lines, x_scale, "log" if log else "linear")
+        return Chart(title, axis, unit, lines, x_scale, y_scale)
 
     distances: list[tuple[str, str, Measure]] = [
         ("Suboptimality", "objective - optimum", lambda r: _positive(r.suboptimality, r)),
@@ -36,15 +36,18 @@ def run_charts(runs: Sequence[LoggedRun]) -> dict[str, list[Chart]]:
     ]
     records = [record for run in runs for record in run.history]
     metrics = dict.fromkeys(name for record in records for name in record.validation)
+    metrics.pop("error_rate", None)  # the accuracy says the same
     sections = {
         "Convergence": [
-            chart(f"{title} against {axis}", unit, measure, axis, log=True)
+            chart(f"{title} against {axis}", unit, measure, axis, "log")
             for title, unit, measure in distances
             for axis in ("seconds", "passes", "updates")
         ],
         "Asynchrony": [
-            chart("Largest overlap", "updates", lambda r: r.overlap_max or None),
-            chart("Mean overlap", "updates", lambda r: r.overlap_mean or None),
+            chart(
+                "Largest overlap", "updates", lambda r: r.overlap_max or None, y_scale="from zero"
+            ),
+            chart("Mean overlap", "updates", lambda r: r.overlap_mean or None, y_scale="from zero"),
             _overlap_distribution(runs),
         ],
         "Model": [

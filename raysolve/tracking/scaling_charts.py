@@ -54,9 +54,18 @@ def _against_cores(series: dict[str, list[Timing]], colours: dict[str, int]) -> 
     in_updates = [*lines(lambda row: row.update_speedup), ideal]
     overlaps = lines(lambda row: row.overlap_max)
     return [
-        Chart("Speedup in running time", "cores", "against one thread", speedups, "counts"),
-        Chart("Speedup in updates", "cores", "against one thread", in_updates, "counts"),
-        Chart("Overlap", "cores", "largest, in updates", overlaps, "counts"),
+        Chart(
+            "Speedup in running time",
+            "cores",
+            "against one thread",
+            speedups,
+            "counts",
+            "from zero",
+        ),
+        Chart(
+            "Speedup in updates", "cores", "against one thread", in_updates, "counts", "from zero"
+        ),
+        Chart("Overlap", "cores", "largest, in updates", overlaps, "counts", "from zero"),
     ]
 
 
@@ -102,5 +111,10 @@ def _against_delay(trials: Sequence[DelayTrial], colours: dict[str, int], target
         lines.append(line)
     y_label = f"updates to {target:g}"
     return Chart(
-        "Simulated: the cost of overlap", "simulated overlap", y_label, lines, "log from zero"
+        "Simulated: the cost of overlap",
+        "simulated overlap",
+        y_label,
+        lines,
+        "log from zero",
+        "from zero",
     )

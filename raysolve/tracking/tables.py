@@ -35,7 +35,7 @@ def timing_table(timings: Sequence[Timing], target: float) -> Table:
         "s/pass": (figure(row.seconds_per_pass, ".2g") for row in timings),
         "speedup": (figure(row.speedup, ".2f") for row in timings),
         "in updates": (figure(row.update_speedup, ".2f") for row in timings),
-        "overlap": (f"{row.overlap_max:,.0f}" for row in timings),
+        "max overlap": (f"{row.overlap_max:,.0f}" for row in timings),
         "": (_remark(row, "oversubscribed" if row.oversubscribed else "") for row in timings),
     }
     if not any(row.workers for row in timings):
@@ -51,11 +51,12 @@ def delay_table(trials: Sequence[DelayTrial], target: float) -> Table:
             f"{row.delay:,}",
             _spread(row.updates, unit=1e6),
             figure(row.update_ratio, ".2f"),
-            _remark(row, _backing_off(row)),
+            figure(row.last_step, ".2g"),
+            _remark(row),
         )
         for row in trials
     ]
-    header = "solver", "simulated overlap", "million updates (range)", "against none", ""
+    header = "solver", "simulated overlap", "million updates (range)", "ratio", "last step", ""
     return Table(
         f"Simulated on one thread: updates to {target:g} with delayed writes", header, rows
     )
@@ -75,12 +76,7 @@ def _spread(spread: Spread | None, unit: float = 1) -> str:
     return f"{spread.median / unit:.3g} ({spread.low / unit:.3g}-{spread.high / unit:.3g})"
 
 
-def _backing_off(row: DelayTrial) -> str:
-    shortened = row.step_ratio is not None and row.step_ratio < 1
-    return f"step shortened to {row.step_ratio:.2g} of its first" if shortened else ""
-
-
-def _remark(row: Timing | DelayTrial, other: str) -> str:
+def _remark(row: Timing | DelayTrial, other: str = "") -> str:
     course = row.curve.suboptimality
     miss = "" if row.reached else f"not reached: {min(course):.1e} in {len(course)} epochs"
     return "; ".join(filter(None, [miss, other]))

@@ -2,34 +2,18 @@
 
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from tensorboardX import summary
-
 from raysolve.errors import InputError
 from raysolve.tracking.events import EventFile, overlap_histogram
 from raysolve.tracking.folder import JOURNAL, event_files, set_aside
+from raysolve.tracking.hparams import hparams
 from raysolve.tracking.journal import Journal, read_journal
 from raysolve.tracking.records import EpochRecord, RunInfo
 from raysolve.tracking.scalars import epoch_scalars, other_axes
-
-# A column of the HParams tab has one type. Settings that may be None or "auto" go as text.
-_NUMERIC_SETTINGS = {"l1", "l2", "group_penalty", "tol", "max_epochs", "n_threads", "n_workers"}
-# That tab shows the last value of each of these charts.
-_FINAL_FIGURES = (
-    "final/converged",
-    "final/epochs",
-    "progress/seconds",
-    "progress/passes",
-    "convergence/objective",
-    "convergence/duality_gap",
-    "convergence/suboptimality",
-    "model/nonzeros",
-    "async/overlap_max",
-)
 
 
 class TensorBoardSink:
@@ -92,29 +76,21 @@ class TensorBoardSink:
 
     def _add(self, record: EpochRecord) -> None:
         if self._session_end is None:
-            self._add_settings(record.validation)
+            *opening, self._session_end = hparams(self._info.settings, record.validation)
+            for message in opening:
+                self._events.add(message)
         if self._origin is None:
             self._origin = time.time() - record.seconds
         self._epoch, when = record.epoch, self._origin + record.seconds
         self._journal.add(record)
         self._events.add_scalars(epoch_scalars(record, self._info.overlap_limit), self._epoch, when)
-        if record.overlap_histogram:
+        if record.overlap_histogram and self._info.settings.get("n_threads") != 1:
             histogram = overlap_histogram(record.overlap_histogram, record.overlap_mean)
             self._events.add(histogram, self._epoch, when)
         for axis, (step, values) in other_axes(record).items():
             if step > self._last_steps.get(axis, -1):
                 self._last_steps[axis] = step
                 self._events.add_scalars(values, step, when)
-
-    def _add_settings(self, validation: Mapping[str, float]) -> None:
-        settings = {
-            name: float(value or 0) if name in _NUMERIC_SETTINGS else str(value)
-            for name, value in self._info.settings.items()
-        }
-        figures = [*_FINAL_FIGURES, *(f"validation/{name}" for name in validation)]
-        experiment, session_start, self._session_end = summary.hparams(settings, figures)
-        self._events.add(experiment)
-        self._events.add(session_start)
 
     def _flush(self) -> None:
         self._events.flush()
