@@ -1,5 +1,6 @@
 """From the caller's arguments to checked data, on the executor that they ask for."""
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -102,19 +103,25 @@ def stays_remote(X: Any, y: Any, sample_weight: Any) -> bool:
     return lazy and y is None and sample_weight is None
 
 
+def loaded(X: Any, y: Any, n_threads: int | None) -> Any:
+    """A matrix, or the `Dataset` of a source or a frame."""
+    if isinstance(X, str | os.PathLike):
+        raise InputError(f"X is text. To fit a file, pass raysolve.read({os.fspath(X)!r}).")
+    if data.is_frame(X) or data.is_ray_dataset(X):
+        X = data.read(X)
+    if not isinstance(X, data.Source):
+        return X if isinstance(X, data.Dataset) else as_matrix(X)
+    if y is not None and X.target:
+        raise InputError("give either y or a target column, not both")
+    return data.load(X, need_target=y is None, n_threads=n_threads)
+
+
 def in_memory(
     X: Any, y: Any, sample_weight: Any, loss: Loss, n_threads: int | None
 ) -> tuple[Any, Any, Any, data.Encoder | None]:
-    if isinstance(X, str):
-        raise InputError(f"X is text. To fit a file, pass raysolve.read({X!r}).")
-    if data.is_frame(X):
-        X = data.read(X)
-    if isinstance(X, data.Source):
-        if y is not None and X.target:
-            raise InputError("give either y or a target column, not both")
-        X = data.load(X, need_target=y is None, n_threads=n_threads)
-    if not isinstance(dataset := X, data.Dataset):
-        return as_matrix(X), y, sample_weight, None
+    dataset = loaded(X, y, n_threads)
+    if not isinstance(dataset, data.Dataset):
+        return dataset, y, sample_weight, None
     if y is None:
         y = dataset.y if loss.classifies else data.numeric_target(dataset)
     if sample_weight is None:

@@ -83,9 +83,8 @@ def _unreserved(request: Request) -> Placement:
 def _within(group: PlacementGroup, request: Request) -> Placement:
     """A Tune trial already holds its cores, so a group of our own might wait for ever."""
     cores = {index: int(bundle.get("CPU", 0)) for index, bundle in enumerate(group.bundle_specs)}
-    if ray.get_runtime_context().get_task_id() is not None:
-        # The caller sits in the first bundle, unless that was empty and so is not listed.
-        cores[0] -= math.ceil(ray.get_runtime_context().get_assigned_resources().get("CPU", 0))
+    # The caller sits in the first bundle, unless that was empty and so is not listed.
+    cores[0] -= math.ceil(ray.get_runtime_context().get_assigned_resources().get("CPU", 0))
     if seats := plan(replace(request, may_shrink=False), cores):
         return Placement([_seat(group, *seat) for seat in seats])
     raise ClusterError(

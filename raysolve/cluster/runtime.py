@@ -53,6 +53,7 @@ def connect(address: str | None = None) -> None:
             _lasting_thread.submit(_start_embedded).result()
         if node := ray_worker._global_node:
             _connections[node] = address
+            _stop_printing_errors()
 
 
 def is_embedded() -> bool:
@@ -62,6 +63,12 @@ def is_embedded() -> bool:
 def _asked_for() -> str | None:
     node = ray_worker._global_node
     return _connections.get(node) if node else None
+
+
+def _stop_printing_errors() -> None:
+    """Ray prints each lost process to standard output, and has no setting against it."""
+    ray_worker.global_worker.threads_stopped.set()
+    ray_worker.global_worker.gcs_error_subscriber.close()
 
 
 def _check_connected_to(address: str | None) -> None:
