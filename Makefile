@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-browser lint
+.PHONY: demo test test-browser test-cluster wheel lint
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights_data.py
@@ -13,6 +13,13 @@ test: $(VENV)/.dev
 
 test-browser: $(VENV)/.dev
 	$(BIN)/pytest -m browser tests/tracking
+
+# Needs Linux, root, and Debian's openssh-server, rsync and iproute2 or their like.
+test-cluster: wheel
+	$(BIN)/pytest -m hosts tests/cluster
+
+wheel: $(VENV)/.dev
+	$(BIN)/python -m build --wheel
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
