@@ -75,7 +75,7 @@ class Tab:
         assert "exceptionDetails" not in reply, reply
         return reply["result"].get("value")
 
-    def wait_for(self, script, accept=bool, seconds=60):
+    def wait_for(self, script, accept=bool, seconds=30):
         deadline = time.monotonic() + seconds
         while not accept(value := self.evaluate(script)):
             assert time.monotonic() < deadline, f"{script} still gives {value}"

@@ -22,6 +22,9 @@ ROOT = Path(__file__).parents[2]
 # For each chart of the layout, how many points each of its lines has.
 LINES = """find("tf-custom-scalar-multi-line-chart-card").map((card) =>
     find("path.line", card).map((line) => (line.getAttribute("d") ?? "").split("L").length))"""
+# On a chart of few points, TensorBoard takes most of them for outliers.
+KEEP_OUTLIERS = """find("paper-checkbox").filter((box) => box.textContent.includes("outliers"))
+    .map((box) => (box.checked = false)).length"""
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +70,7 @@ def test_every_chart_of_the_layout_has_data(tab, tensorboard, runs):
     layout = json.loads((ROOT / "dashboards" / "layout.json").read_bytes())
     titles = [title for charts in layout.values() for title in charts]
     tab.open(f"{tensorboard}#custom_scalars&_smoothingWeight=0")
+    tab.wait_for(KEEP_OUTLIERS)
     epochs = {result.n_epochs for result in runs[1].values()}
 
     def all_drawn(charts):
@@ -84,7 +88,7 @@ def test_the_histogram_has_a_slice_for_each_epoch(tab, tensorboard, runs):
 
 def test_hparams_opens_with_the_solver_and_the_objective(tab, tensorboard, runs):
     tab.open(f"{tensorboard}#hparams")
-    cells = 'find("tf-hparams-table-view").flatMap((t) => find("td", t).map((td) => td.innerText))'
+    cells = 'find("vaadin-grid-cell-content").map((cell) => cell.textContent)'
     wanted = {"threads", "workers", "asaga", f"{runs[1]['threads'].objective:#.5g}"}
     tab.wait_for(cells, lambda texts: wanted <= {text.strip() for text in texts})
 
