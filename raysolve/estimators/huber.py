@@ -121,6 +121,7 @@ class HuberRegressor(LinearRegressor, FixedPenaltyModel):
         if init is not None:
             scale = max(residuals_of(margins_of(X, *init)).best_scale(), 1e-6 * scale)
         search, epochs, noise = _ScaleSearch(scale), 0, _ROUNDING * (shares @ np.abs(y))
+        trusted_bound = 0.0  # the best from any solve that converged
         for number in range(1, _MAX_SOLVES + 1):
             scale = search.scale
             result = init = runner.solve(
@@ -139,8 +140,11 @@ class HuberRegressor(LinearRegressor, FixedPenaltyModel):
             best, penalty = residuals.best_scale(), strength * (result.coef @ result.coef)
             value = residuals.loss(best) + penalty
             bound = search.lower_bound(residuals.loss(scale) + penalty, residuals.slope(scale))
-            if value - max(bound, 0.0) <= tol * value + noise:
-                messages = complaints([result])
+            if result.converged:
+                trusted_bound = max(trusted_bound, bound)
+            enough = (1 - tol) * value - noise
+            if max(bound, trusted_bound) >= enough:
+                messages = [] if trusted_bound >= enough else complaints([result])
                 break
             search.advance(best, trusted=result.converged)
         else:
