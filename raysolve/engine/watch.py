@@ -1,6 +1,7 @@
 """Judging a fit's course from its objectives and errors so far."""
 
 import math
+from typing import NamedTuple
 
 # Epochs above the best objective, in a row, that suggest too long a step.
 _PLATEAU = 5
@@ -8,11 +9,17 @@ _PLATEAU = 5
 _TRIAL_PASSES, _TOO_MANY_PASSES = 30, 400
 
 
+class _Mark(NamedTuple):
+    passes: float
+    value: float  # this and the error are the best so far
+    error: float
+
+
 class Watch:
     def __init__(self, value: float) -> None:
         self._best_value, self._bound, self._best_error = value, 0.0, math.inf
         self._above_best = self.idle_epochs = 0
-        self._course: list[tuple[float, float]] = []
+        self._course: list[_Mark] = []
 
     def note(self, value: float, bound: float, error: float, passes: float) -> None:
         """`error` is the relative gap, or what stands in for it."""
@@ -26,7 +33,7 @@ class Watch:
         self._above_best = self._above_best + 1 if value > self._best_value * (1 + 1e-13) else 0
         self._best_value = min(self._best_value, value)
         self._best_error = min(self._best_error, error)
-        self._course.append((passes, self._best_error))
+        self._course.append(_Mark(passes, self._best_value, self._best_error))
 
     @property
     def on_plateau(self) -> bool:
@@ -34,11 +41,17 @@ class Watch:
 
     def too_slow_for(self, tol: float) -> bool:
         """Whether the recent rate would take too many more passes to reach the tolerance."""
-        passes, error = self._course[-1]
-        if passes - self._course[0][0] < _TRIAL_PASSES:
+        span, now = len(self._course) - 1, self._course[-1]
+        if span < 4 or now.passes - self._course[0].passes < _TRIAL_PASSES:
             return False
-        earlier_passes, earlier_error = self._course[(len(self._course) - 1) // 2]
-        if not 0 < error < earlier_error:
-            return True
-        rate = math.log(earlier_error / error) / (passes - earlier_passes)
-        return math.log(error / max(tol, 1e-14)) / rate > _TOO_MANY_PASSES
+        first, second = self._course[span - 2 * (span // 4)], self._course[span - span // 4]
+        # An L1 gap can sit still while the objective falls fast, and then follows at half its rate.
+        rate = max(
+            _decay(first.error, now.error),
+            _decay(first.value - second.value, second.value - now.value),
+        ) / (now.passes - first.passes)
+        return math.log(max(now.error, 1e-14) / max(tol, 1e-14)) > rate * _TOO_MANY_PASSES
+
+
+def _decay(before: float, after: float) -> float:
+    return math.log(before / after) if 0 < after < before < math.inf else 0.0

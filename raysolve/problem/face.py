@@ -47,7 +47,12 @@ class Face:
         """How far a step along the direction can go before anything leaves the face."""
         ends = np.where(direction > 0, self._high, self._low)
         moving = direction != 0
-        return float(((ends - self._params)[moving] / direction[moving]).min(initial=np.inf))
+        room = ((ends - self._params)[moving] / direction[moving]).min(initial=np.inf)
+        if self._penalty.group_of is not None:
+            inward = -self._along_radius(direction)
+            reach = self._along_radius(self._params)[inward > 0] / inward[inward > 0]
+            room = reach.min(initial=room)
+        return float(room)
 
     def _along_radius(self, values: Array) -> Array:
         return self._penalty.group_sums(self._radial * values)[self._penalty.group_of, None]

@@ -106,7 +106,6 @@ def _preferences(objective: Objective) -> list[Choice]:
         (ratio > 2 and selects and wide, "newton", "few features will survive the penalty"),
         (ratio <= (1000 if wide else 30), "sdca", "dual ascent copes best with weak L2"),
         (30 < ratio < float("inf"), "newton", "the problem is too ill-conditioned for short steps"),
-        (objective.team.size > 1, "kromagnon", "it needs the fewest rounds across workers"),
-        (True, "asaga", "it takes any penalty, at the cost of a row's nonzeros for each update"),
+        (True, "kromagnon", "it takes any penalty, and its gradients serve the stop test too"),
     ]
     return [Choice(solver, reason) for applies, solver, reason in rules if applies]

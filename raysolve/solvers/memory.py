@@ -43,7 +43,9 @@ class MemorySolver(Solver):
 
         self.step_size = self._first_step()
         self._has_reference = False
-        wanted = team.size > 1 if settings.accelerate is None else settings.accelerate
+        wanted = settings.accelerate
+        if wanted is None:  # a method that was named runs as published, where it can
+            wanted = team.size > 1 or settings.solver == "auto"
         possible = self.uses_reference and settings.thresholding == "epoch"
         self._accelerator = Accelerator(objective) if wanted and possible else None
 

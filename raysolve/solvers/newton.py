@@ -11,9 +11,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from raysolve.kernels.jit import Array
+from raysolve.problem.face import Face
 from raysolve.problem.objective import Objective, Point
 from raysolve.problem.penalty import inner
 from raysolve.problem.statistics import Statistics
+from raysolve.problem.worker import Worker, add_tuples
 from raysolve.solvers.base import Solver, Support
 from raysolve.solvers.curvature import Hessian
 from raysolve.solvers.quadratic import QuadraticModel
@@ -22,7 +24,8 @@ from raysolve.solvers.settings import Settings
 _LARGEST_MATRIX = 5000  # coefficients: 200 MB
 _SMALLEST_WORKING_SET = 100
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 50, 2000
-_MAX_CUTS = 60
+_ACCURACY = 0.1  # of each solve that uses only products
+_MAX_PROBES = 100
 # Work that takes a few milliseconds, in matrix entries visited.
 NEGLIGIBLE_COST = 5e6
 
@@ -52,7 +55,7 @@ class Newton(Solver):
         flat = objective.loss.name == "huber" or not objective.loss.convex
         self._caution = 1.0 if flat else 0.0
         self._max_products, self._products = _FIRST_PRODUCTS, 0
-        self._accuracy = 0.1
+        self._ridge = 1e-2
 
     def advance(self, point: Point, epoch: int) -> Point:
         point = self.objective.visit(point)
@@ -89,9 +92,11 @@ class Newton(Solver):
         if explicit:
             model.minimise(1e-4, 1000 if len(origin) < 500 else 300)
         else:
-            if not model.minimise(self._accuracy, self._max_products):
+            if not self.penalty.smooth:
+                model.ridge = self._ridge
+            if not model.minimise(_ACCURACY, self._max_products):
                 self._max_products = min(2 * self._max_products, _MOST_PRODUCTS)
-            self._products = hessian.products
+            self._products, self._ridge = hessian.products, model.ridge
         step, target = np.zeros_like(point.params), point.params.copy()
         step[chosen] = hessian.uncentred(model.params - origin)
         target[chosen] = model.params
@@ -127,17 +132,37 @@ class Newton(Solver):
         promised = inner(point.gradient, step) + self.penalty.change(point.params, target)
         # Rounding hides so small a gain, yet the step still brings the gradient down.
         slack = 1e-11 * point.value if -promised < 1e-10 * point.value else 0.0
-        length, trial = 1.0, self.objective.evaluate(target)
-        for _ in range(_MAX_CUTS):
-            if trial.value <= point.value + 1e-4 * length * promised + slack:
+        if (trial := self.objective.evaluate(target)).value <= point.value + promised / 10 + slack:
+            self._caution /= 10
+            return trial
+        self._caution = min(1.0, 30 * self._caution)
+        length = self._best_length(point, step, promised)
+        trial = self.objective.evaluate(self.penalty.project(point.params + length * step))
+        return trial if trial.value <= point.value + slack else point
+
+    def _best_length(self, point: Point, step: Array, promised: float) -> float:
+        """Search the line closely, on cached margins.
+
+        Backtracking would stop short of the rows whose curvature the model has yet to learn.
+        """
+        self.objective.leave()
+        self.team.each(Worker.move_to, point.params)
+        self.team.each(Worker.set_directions, [step], 0)
+        short, long, length = 0.0, 1.0, 1.0
+        for _ in range(_MAX_PROBES):
+            at = np.r_[np.zeros(self.stats.outputs), length]
+            _, gradient, hessian = add_tuples(self.team.each(Worker.probe, at, 0.0))
+            face = Face(self.penalty, point.params + length * step, True)
+            slope = gradient[-1] + inner(face.slope, step)
+            if abs(slope) <= -promised / 20:
+                return length
+            short, long = (length, long) if slope < 0 else (short, length)
+            length -= slope / (hessian[-1, -1] + inner(face.curvature(step), step))
+            if long - short <= 1e-9 * long:
                 break
-            length /= 3
-            trial = self.objective.measure(point.params + length * step)
-        else:
-            trial = point
-        full = length == 1
-        self._caution = self._caution / 10 if full else min(1.0, max(1e-3, 30 * self._caution))
-        return trial if full else self.objective.evaluate(trial.params)
+            if not short < length < long:
+                length = math.sqrt(short * long) if short else long / 8
+        return short
 
 
 @cache

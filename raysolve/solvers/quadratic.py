@@ -28,6 +28,7 @@ class QuadraticModel:
         self._l2 = column(penalty.weights, len(origin), 0.0) * penalty.l2
         self._stiffness = 1.0  # the curvature seen so far, relative to the diagonal
         self.params, self._slope = origin, gradient
+        self.ridge = _RIDGE
 
     def minimise(self, accuracy: float, max_products: int) -> bool:
         """Shrink the residual by the factor `accuracy`; False if the products ran out first."""
@@ -39,7 +40,8 @@ class QuadraticModel:
                 self._proximal_steps(30 if explicit else 10, 0.0 if explicit else target)
                 if not explicit and self._residual() <= target:
                     return True
-            self._face_step(target, max_products)
+            while self._face_step(target, max_products) and explicit:
+                pass  # each round stops at least one more coefficient at its kink
             if self.params is before or self._residual() <= target:
                 return True
         return False
@@ -80,9 +82,10 @@ class QuadraticModel:
             ahead = self.params + momentum * (self.params - old)
             ahead_slope = self._slope + momentum * (self._slope - old_slope)
 
-    def _face_step(self, target: float, max_products: int) -> None:
+    def _face_step(self, target: float, max_products: int) -> bool:
+        """A Newton step on the current face; True if the face's edge cut it short."""
         face = Face(self._penalty, self.params, self._fit_intercept)
-        ridge = _RIDGE * self._hessian.diagonal
+        ridge = self.ridge * self._hessian.diagonal
         direction = conjugate_gradients(
             lambda v: (self._hessian.times(v) + face.curvature(v) + ridge * v) * face.free,
             -(self._slope + face.slope) * face.free,
@@ -98,7 +101,13 @@ class QuadraticModel:
         for length in [*lengths, room / 4, room / 32] if direction.any() else []:
             new = face.project(self.params + length * (1 + 1e-12 * (length < 1)) * direction)
             if self._accept(new, self._slope + self._hessian.times(new - self.params)):
-                return
+                break
+        else:
+            return False
+        if self._hessian.matrix is None and not self._penalty.smooth:
+            # Where the step went too far to be of use, so was the work of finding it exactly.
+            self.ridge = min(1.0, 4 * self.ridge) if length < 1 else max(_RIDGE, self.ridge / 4)
+        return room < 1 and self._hessian.products < max_products
 
     def _cg_steps(self, max_products: int) -> int:
         left = max(1, max_products - self._hessian.products)
