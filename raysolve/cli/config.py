@@ -22,6 +22,7 @@ from raysolve.errors import InputError
 _KEYS = {name: name for name in Options.model_fields}
 _KEYS |= {short: name for name, short in SHORT_NAMES.items()}
 _DEEPEST = 2  # a list of lists, or lists by name
+_ODD_SPACE = re.compile(r"^(\ufeff?[\w-]+:)[\t\xa0]+", re.MULTILINE)  # as pasted from a page
 _QUOTING_ADVICE = "Put a path that has \\ or starts with * in 'single quotes'."
 
 
@@ -50,6 +51,7 @@ def _entries(path: str) -> list[tuple[yaml.Node, yaml.Node]]:
         raise InputError(f"cannot read the config {path}: {error.strerror}") from None
     # A code page does no harm in a comment. `_plain` refuses it elsewhere.
     text = content.decode(encoding_of(content, None), "replace")
+    text = _ODD_SPACE.sub(r"\1 ", text)
     try:
         root = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:

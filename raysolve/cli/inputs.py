@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from raysolve import data
-from raysolve.api.inputs import checked_loss
+from raysolve.api.inputs import checked_loss, checked_workers
 from raysolve.cli.features import feature_arguments
 from raysolve.cli.flags import DEFAULTS
 from raysolve.cli.options import Cluster, Columns, Encoding, Files, Method, Options, Problem
@@ -16,6 +16,8 @@ from raysolve.errors import InputError
 from raysolve.model.storage import load
 from raysolve.problem import checks
 from raysolve.problem.losses import Loss
+from raysolve.solvers import SOLVERS
+from raysolve.solvers.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,17 @@ def loss_of(options: Options) -> Loss:
     return checked_loss(options.loss or DEFAULTS["loss"], options.loss_width)
 
 
+def check_before_reading(options: Options) -> None:
+    """`solve` would refuse these too, but only after the data had been read for it."""
+    loss_of(options)
+    checks.choice("solver", options.solver or "auto", ["auto", *SOLVERS])
+    Settings.checked(**{k: v for k, v in options.given(Method).items() if k != "init"})
+    checked_workers(options.n_workers)
+    for name in ("l1", "l2", "group_penalty"):
+        if isinstance(strength := getattr(options, name), float):
+            checks.number(name, strength)
+
+
 def source_of(options: Options) -> data.Source:
     return data.read(options.data, **options.given(Files, Columns, Encoding))
 
@@ -56,24 +69,24 @@ def unread_rows(options: Options) -> Rows:
 
 
 def load_rows(options: Options) -> Rows:
-    loss = loss_of(options)
-    dataset = data.load(source_of(options), n_threads=_reading_threads(options))
-    report_repairs(dataset)
+    loss, source = loss_of(options), source_of(options)
+    dataset = data.load(source, n_threads=_reading_threads(options))
+    report_repairs(dataset, source)
     rows = Rows.of(dataset, loss)
     return replace(rows, sample_weight=_sample_weight(options, rows.sample_weight))
 
 
 def load_split_rows(options: Options, fraction: float) -> tuple[Rows, Rows]:
     """Training rows and held-out rows. Without a seed the split is still always the same."""
-    loss = loss_of(options)
+    loss, source = loss_of(options), source_of(options)
     dataset, held = data.load_split(
-        source_of(options),
+        source,
         fraction,
-        seed=checks.count("seed", options.seed or 0, least=0),
+        seed=options.seed or 0,
         stratify=loss.classifies,
         n_threads=_reading_threads(options),
     )
-    report_repairs(dataset)
+    report_repairs(dataset, source)
     rows = Rows.of(dataset, loss)
     weights = _sample_weight(options, rows.sample_weight)
     if weights is not None:
@@ -87,7 +100,7 @@ def load_split_rows(options: Options, fraction: float) -> tuple[Rows, Rows]:
 
 def load_held_out(source: data.Source, encoder: data.Encoder, loss: Loss) -> Rows:
     dataset = data.load(source, encoder)
-    report_repairs(dataset, f" of {source.name}")
+    report_repairs(dataset, source)
     return Rows.of(dataset, loss)
 
 
@@ -102,16 +115,16 @@ def fit_arguments(options: Options, rows: Rows) -> dict[str, Any]:
     return arguments
 
 
-def report_repairs(dataset: data.Dataset, where: str = "") -> None:
+def report_repairs(dataset: data.Dataset, source: data.Source) -> None:
     """Say what reading left out or made up."""
     if dataset.unseen:
-        ignored = counted(dataset.n_unseen, "value") + where
+        ignored = counted(dataset.n_unseen, "value")
         by_column = isinstance(dataset.encoder, data.TableEncoder)
-        columns = f": {_commonest(dataset.unseen)}" if by_column else ""
-        say(f"Ignored {ignored} whose feature was unseen in training{columns}.")
+        columns = f" ({_commonest(dataset.unseen)})" if by_column else ""
+        say(f"{source.name}: ignored {ignored} of features unseen in training{columns}")
     if dataset.filled:
-        filled = counted(dataset.filled.total(), "missing number") + where
-        say(f"Filled {filled} with the training mean: {_commonest(dataset.filled)}.")
+        filled = counted(dataset.filled.total(), "missing number")
+        say(f"{source.name}: filled {filled} with the training mean ({_commonest(dataset.filled)})")
 
 
 def _commonest(counts: Counter[str], most: int = 3) -> str:

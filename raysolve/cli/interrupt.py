@@ -1,5 +1,6 @@
 """Ctrl-C, whatever the process is doing."""
 
+import atexit
 import os
 import signal
 import socket
@@ -22,15 +23,29 @@ def exit_soon_after_ctrl_c() -> None:
     listener, bell = socket.socketpair()
     bell.setblocking(False)
     signal.set_wakeup_fd(bell.detach())
-    threading.Thread(target=_watch, args=[listener], name="raysolve-ctrl-c", daemon=True).start()
+    pressed = threading.Event()
+    threading.Thread(target=_watch, args=[listener, pressed], daemon=True).start()
+    # This runs after the libraries' handlers, and skips the slow teardown of their modules.
+    atexit.register(lambda: os._exit(INTERRUPTED) if pressed.is_set() else None)
 
 
-def _watch(listener: socket.socket) -> None:
+def _watch(listener: socket.socket, pressed: threading.Event) -> None:
     while listener.recv(1) != bytes([signal.SIGINT]):
         pass
+    pressed.set()
     sys.unraisablehook = lambda _: None  # the exception may land in a finaliser
     time.sleep(_GRACE_SECONDS)
-    if os.isatty(2):
-        with suppress(OSError):
+    try:
+        _kill_children()
+        if os.isatty(2):
             os.write(2, _SHOW_CURSOR)
-    os._exit(INTERRUPTED)
+    finally:
+        os._exit(INTERRUPTED)
+
+
+def _kill_children() -> None:
+    """Some processes of a half-started Ray would outlive us. Ray brings psutil along."""
+    if psutil := sys.modules.get("psutil"):
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()

@@ -16,11 +16,13 @@ from raysolve.data.files import find_files
 from raysolve.errors import InputError
 
 
-def default_model_path(inputs: Sequence[str]) -> str:
-    """In the current folder, named after the config or else the first data file."""
-    name = Path(next(filter(is_config, inputs), inputs[0])).name
-    stem = re.match(r"[\w -]*", name)
-    return f"{(stem and stem[0].strip(' -_')) or 'raysolve'}.model"
+def checked_model_path(inputs: Sequence[str], options: Options) -> str:
+    path = options.model or _default_model_path(inputs)
+    check_writable(path, "the model", files_read(inputs, options))
+    for folder in filter(None, [options.log_dir, options.checkpoint_dir]):
+        if Path(os.path.abspath(folder)).is_relative_to(os.path.abspath(path)):
+            raise InputError(f"cannot write the model to {path}: {folder} will make it a folder")
+    return path
 
 
 def files_read(inputs: Sequence[str], options: Options) -> list[str]:
@@ -60,6 +62,13 @@ def tensorboard_command(log_dir: str) -> str:
         program = os.path.relpath(ours) if inside else ours
     command = shlex.join([program, f"--logdir={os.path.expanduser(log_dir)}"])
     return command if shutil.which(program) else f"pip install tensorboard && {command}"
+
+
+def _default_model_path(inputs: Sequence[str]) -> str:
+    """In the current folder, named after the config or else the first data file."""
+    name = Path(next(filter(is_config, inputs), inputs[0])).name
+    stem = re.match(r"[\w -]*", name)
+    return f"{(stem and stem[0].strip(' -_')) or 'raysolve'}.model"
 
 
 def _local_files(patterns: Iterable[str]) -> Iterator[str]:

@@ -34,10 +34,10 @@ _ROWS_AT_ONCE = 2**16
 @with_flags(Columns, Files, without=["weight"])
 def predict(model: Model, paths: Data, proba: Proba = False, **flags: Any) -> None:
     """Print a prediction for each row, one to a line."""
-    result = load(model)
-    dataset = data.load(_source(paths, flags), result._reader, need_target=False)
+    result, source = load(model), _source(paths, flags)
+    dataset = data.load(source, result._reader, need_target=False)
     values, spell = _probabilities(result, dataset.X) if proba else _answers(result, dataset.X)
-    report_repairs(dataset)
+    report_repairs(dataset, source)
     for start in range(0, len(values), _ROWS_AT_ONCE):
         emit(map(spell, values[start : start + _ROWS_AT_ONCE].tolist()))
 

@@ -13,7 +13,7 @@ from raysolve.cli.features import names_columns
 from raysolve.cli.flags import DEFAULTS, Json, Quiet, gather, with_flags
 from raysolve.cli.inputs import Rows
 from raysolve.cli.options import Options
-from raysolve.cli.outputs import check_writable, default_model_path, files_read, tensorboard_command
+from raysolve.cli.outputs import checked_model_path, tensorboard_command
 from raysolve.cli.progress import Progress, showing_progress
 from raysolve.cli.summaries import fit_fields, fit_rows, metric_rows
 from raysolve.cli.terminal import counted, emit_json, emit_table, stdout_reserved
@@ -45,9 +45,9 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
     """
     started = time.perf_counter()
     options = _with_workers(gather(paths, flags))
+    inputs.check_before_reading(options)
     _check_validation(options)
-    model = options.model or default_model_path(paths)
-    check_writable(model, "the model", files_read(paths, options))
+    model = checked_model_path(paths, options)
 
     loss = inputs.loss_of(options)
     tol = DEFAULTS["tol"] if options.tol is None else options.tol
@@ -107,11 +107,11 @@ def _fit(options: Options, rows: Rows, held_out: Rows | None, progress: Progress
     if held_out:
         arguments["validation"] = held_out.X, held_out.y, held_out.sample_weight
     if rows.encoder:
-        what = f"{counted(len(rows.y), 'row')} of {counted(rows.X.shape[1], 'feature')}"
+        shape = f"{counted(len(rows.y), 'row')} of {counted(rows.X.shape[1], 'feature')}"
+        stage = f"Starting Ray workers on {shape}" if options.n_workers else f"Fitting {shape}"
     else:
-        what = rows.X.name
-    where = " on Ray" if options.n_workers else ""
-    progress.stage(f"Fitting {what}{where} (a first fit also compiles)")
+        stage = f"Starting Ray workers, which read {rows.X.name}"
+    progress.stage(f"{stage} (a first fit compiles)")
     result = solve(
         rows.X, rows.y, early_stopping=options.early_stopping, callback=progress.epoch, **arguments
     )
