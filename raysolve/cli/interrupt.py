@@ -8,10 +8,11 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from typing import Any
 
 INTERRUPTED = 130
 _GRACE_SECONDS = 1.0
-_SHOW_CURSOR = b"\x1b[?25h\n"
+_SHOW_CURSOR = b"\x1b[?25h"
 
 
 def exit_soon_after_ctrl_c() -> None:
@@ -23,29 +24,44 @@ def exit_soon_after_ctrl_c() -> None:
     listener, bell = socket.socketpair()
     bell.setblocking(False)
     signal.set_wakeup_fd(bell.detach())
-    pressed = threading.Event()
-    threading.Thread(target=_watch, args=[listener, pressed], daemon=True).start()
-    # This runs after the libraries' handlers, and skips the slow teardown of their modules.
-    atexit.register(lambda: os._exit(INTERRUPTED) if pressed.is_set() else None)
+    watchdog = _Watchdog()
+    threading.Thread(target=watchdog.watch, args=[listener], daemon=True).start()
+    atexit.register(watchdog.exit_if_pressed)  # it runs after the handlers of Ray
 
 
-def _watch(listener: socket.socket, pressed: threading.Event) -> None:
-    while listener.recv(1) != bytes([signal.SIGINT]):
-        pass
-    pressed.set()
-    sys.unraisablehook = lambda _: None  # the exception may land in a finaliser
-    time.sleep(_GRACE_SECONDS)
-    try:
-        _kill_children()
-        if os.isatty(2):
-            os.write(2, _SHOW_CURSOR)
-    finally:
-        os._exit(INTERRUPTED)
+class _Watchdog:
+    def __init__(self) -> None:
+        self._pressed = False
+        self._started: list[Any] = []
+
+    def watch(self, listener: socket.socket) -> None:
+        while listener.recv(1) != bytes([signal.SIGINT]):
+            pass
+        self._pressed = True
+        sys.unraisablehook = lambda _: None  # the exception may land in a finaliser
+        # The agents of a half-started Ray outlive their parent, and are then no longer found.
+        self._started = _descendants()
+        time.sleep(_GRACE_SECONDS)
+        self.exit_if_pressed()
+
+    def exit_if_pressed(self) -> None:
+        if not self._pressed:
+            return
+        try:
+            _kill([*self._started, *_descendants()])
+            if os.isatty(2):
+                os.write(2, _SHOW_CURSOR)
+        finally:
+            os._exit(INTERRUPTED)
 
 
-def _kill_children() -> None:
-    """Some processes of a half-started Ray would outlive us. Ray brings psutil along."""
-    if psutil := sys.modules.get("psutil"):
-        for child in psutil.Process().children(recursive=True):
-            with suppress(psutil.Error):
-                child.kill()
+def _descendants() -> list[Any]:
+    """Only Ray starts processes, and it brings psutil along."""
+    process = getattr(sys.modules.get("psutil"), "Process", None)
+    return process().children(recursive=True) if process else []
+
+
+def _kill(processes: list[Any]) -> None:
+    for process in processes:
+        with suppress(sys.modules["psutil"].Error):
+            process.kill()
