@@ -121,9 +121,9 @@ def _start_embedded() -> None:
 
 
 def _stop_embedded(home: Path) -> None:
+    shutil.rmtree(home, ignore_errors=True)  # first, in case the exit is cut short
     if is_embedded():
         ray.shutdown()
-    shutil.rmtree(home, ignore_errors=True)
 
 
 def _forget(home: Path) -> None:
