@@ -32,6 +32,7 @@ _STYLE: list[Any] = [
         "grid.color": "#e8e8e8",
         "legend.edgecolor": "none",
         "legend.fontsize": 8,
+        "legend.handlelength": 3.2,
         "svg.fonttype": "none",
         "svg.hashsalt": "raysolve",
         "text.parse_math": False,  # a dollar sign in a label is a dollar sign

@@ -89,7 +89,7 @@ def _overlap_distribution(runs: Sequence[LoggedRun]) -> Chart:
     lines = []
     for number, run in enumerate(runs):
         counts: Counter[float] = Counter()
-        if any(record.overlap_max for record in run.history):
+        if run.settings.get("n_threads") != 1:
             for record in run.history:
                 counts.update(dict(record.overlap_histogram))
         edges, total = sorted(counts), counts.total()
