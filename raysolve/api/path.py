@@ -14,7 +14,7 @@ from raysolve.api.tasks import plan_task
 from raysolve.api.validation import Validation
 from raysolve.cluster.options import ClusterOptions
 from raysolve.engine.executor import Executor
-from raysolve.engine.task import Task
+from raysolve.engine.task import Task, finish
 from raysolve.errors import InputError
 from raysolve.kernels.jit import Array
 from raysolve.model.result import Result
@@ -168,13 +168,10 @@ def _zeroing_strength(executor: Executor, columns: Columns, task: Task) -> float
     free = thresholds[:, 0] == 0
     held = Penalty(low=np.where(free, unit.low, 0.0), high=np.where(free, unit.high, 0.0))
     exact = Settings(solver="newton", tol=1e-10, seed=task.settings.seed)
-    run = executor.launch(
-        columns, replace(task, penalty=held, settings=exact, reports_gradient=True), None
-    )
-    while (epoch := run.step()).verdict is None:
-        pass
-    assert epoch.progress.gradient is not None
-    gradient = np.where(free[:, None], 0.0, epoch.progress.gradient)
+    null_fit = replace(task, penalty=held, settings=exact, reports_gradient=True)
+    progress, _ = finish(executor.launch(columns, null_fit, None))
+    assert progress.gradient is not None
+    gradient = np.where(free[:, None], 0.0, progress.gradient)
     low, high = np.where(unit.low < 0, -np.inf, 0.0), np.where(unit.high > 0, np.inf, 0.0)
     # Zero is optimal just when the gradient there is a feasible dual point without scaling.
     weak = 1e-6 * float((np.abs(gradient[~free]) / thresholds[~free]).max(initial=0))

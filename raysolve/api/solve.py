@@ -8,6 +8,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from raysolve.api.inputs import checked_loss, open_executor
+from raysolve.api.optimum import find_optimum
 from raysolve.api.session import Audience, Session
 from raysolve.api.sinks import sinks_for
 from raysolve.api.tasks import plan_task
@@ -56,7 +57,7 @@ def solve(
     validation: Any = None,
     early_stopping: int | None = None,
     log_dir: str | os.PathLike[str] | None = None,
-    optimum: float | None = None,
+    optimum: float | Literal["auto"] | None = None,
     checkpoint_dir: str | os.PathLike[str] | None = None,
     callback: Callable[[EpochRecord], object] | None = None,
 ) -> Result:
@@ -110,8 +111,8 @@ def solve(
     q : int, optional
         How many rows' memory each qsaga update refreshes (default 4).
     step_decay : float, optional
-        Hogwild's step is divided by ``1 + step_decay * passes``. The default is 1 with the
-        automatic step, and otherwise 0.
+        Hogwild's step is divided by ``1 + step_decay * passes``. The default is 1 over the
+        number of workers with the automatic step, and otherwise 0.
     thresholding : "epoch" or "update"
         When `max_nonzero` is enforced. "update" is as published, and costs O(features) each.
     accelerate : bool, optional
@@ -131,8 +132,9 @@ def solve(
         Stop after so many epochs without a better validation score, and return the best.
     log_dir : path, optional
         Where to write TensorBoard logs.
-    optimum : float, optional
-        The best objective, if known, so that suboptimality can be logged.
+    optimum : float or "auto", optional
+        The best objective, so that suboptimality can be logged. "auto" finds it by a very
+        accurate fit first, and keeps it in ``~/.cache/raysolve``.
     checkpoint_dir : path or URI, optional
         Where to keep a checkpoint. The same call resumes from it.
     callback : callable, optional
@@ -171,14 +173,18 @@ def solve(
     )
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {callback!r}")
-    if early_stopping is not None and validation is None:
-        raise InputError("early_stopping needs a validation set")
+    if early_stopping is not None:
+        early_stopping = checks.count("early_stopping", early_stopping)
+        if validation is None:
+            raise InputError("early_stopping needs a validation set")
+    if isinstance(optimum, str):
+        checks.choice("optimum", optimum, ["auto"])
+    elif optimum is not None:
+        optimum = checks.number("optimum", optimum)
     sinks = sinks_for(log_dir)
 
-    with open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers, cluster) as (
-        executor,
-        threads,
-    ):
+    opened = open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers, cluster)
+    with opened as (executor, threads):
         summary = executor.summary
         penalty = checked_penalty(
             *summary.shape,
@@ -193,13 +199,11 @@ def solve(
         columns, task = plan_task(
             summary, chosen_loss, penalty, settings, fit_intercept, init, n_workers, threads
         )
-        audience = Audience(
-            started,
-            sinks,
-            callback,
-            None if optimum is None else checks.number("optimum", optimum),
-            None if validation is None else Validation(validation, chosen_loss, summary),
-            None if early_stopping is None else checks.count("early_stopping", early_stopping),
-            None if checkpoint_dir is None else os.fspath(checkpoint_dir),
-        )
+        held_out = None if validation is None else Validation(validation, chosen_loss, summary)
+        if isinstance(optimum, str):
+            paused = time.perf_counter()
+            optimum = find_optimum(executor, columns, task)
+            started += time.perf_counter() - paused
+        folder = None if checkpoint_dir is None else os.fspath(checkpoint_dir)
+        audience = Audience(started, sinks, callback, optimum, held_out, early_stopping, folder)
         return Session(executor, columns, task, audience).fit()

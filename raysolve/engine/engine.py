@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from raysolve.engine.task import Epoch, Outline, Progress, Task, Verdict
+from raysolve.engine.task import Epoch, Outline, Progress, Task, Verdict, finish
 from raysolve.engine.watch import Watch
 from raysolve.errors import InputError
 from raysolve.kernels.jit import Array
@@ -42,7 +42,6 @@ class Engine:
         elif task.loss.width is None:
             task = _with_width_from_data(team, stats, task)
         self.objective = Objective(team, stats, task.loss, task.penalty, task.fit_intercept)
-        self._floor = self.objective.floor
         self._choice = choose(self.objective, self._usable)
         self._record = EpochRecord(epoch=0, solver=self._choice.solver, objective=np.inf)
         self._bound = 0.0
@@ -109,7 +108,9 @@ class Engine:
         self._move_to(self._best)
 
     def _diverged(self, point: Point) -> bool:
-        rose = self._solver.descends and point.value > 1.01 * self._start_value + self._floor
+        rose = (
+            self._solver.descends and point.value > 1.01 * self._start_value + self.objective.floor
+        )
         return rose or not np.isfinite(point.value)
 
     def _move_to(self, point: Point) -> None:
@@ -119,7 +120,7 @@ class Engine:
         if self._gap is None:
             self._error = self.objective.stationarity(point)
         else:
-            self._error = self._gap / max(point.value, self._floor, sys.float_info.min)
+            self._error = self._gap / max(point.value, self.objective.floor, sys.float_info.min)
 
     @property
     def _gap(self) -> float | None:
@@ -128,7 +129,7 @@ class Engine:
 
     def _converged(self) -> bool:
         tol = self._settings.tol
-        if self._point.value < tol * self._floor:  # no objective is below zero
+        if self._point.value < tol * self.objective.floor:  # no objective is below zero
             return True
         return tol > 0 and self._error <= tol and (self._pursuit is None or self._pursuit.settled)
 
@@ -219,9 +220,7 @@ def _with_width_from_data(team: Team, stats: Statistics, task: Task) -> Task:
     rough = Settings(tol=1e-3, max_epochs=20, seed=task.settings.seed)
     huber = replace(LOSSES["huber"], width=spread / 2)
     pilot = Engine(team, replace(task, loss=huber, settings=rough))
-    while (epoch := pilot.step()).verdict is None:
-        pass
-    params = epoch.progress.params
+    params = finish(pilot)[0].params
     # At 2.985 standard deviations, the fit keeps 95% of least squares' efficiency on clean data.
     width = 2.985 * max(residual_scale(pilot.objective, params), spread / 50)
     init = params if task.init is None else task.init

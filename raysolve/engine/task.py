@@ -65,3 +65,11 @@ class Run(Protocol):
     def outline(self) -> Outline: ...
 
     def step(self) -> Epoch: ...
+
+
+def finish(run: Run) -> tuple[Progress, Verdict]:
+    """Run to the end, for a fit that nobody follows."""
+    while True:
+        progress, verdict = run.step()
+        if verdict:
+            return progress, verdict

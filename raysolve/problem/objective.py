@@ -47,6 +47,7 @@ class Objective:
         )
         team.each(Worker.use_penalty, penalty)
         self._visited: Array | None = None
+        self.floor = self._floor()
 
     def _typical_rate(self) -> float:
         return self.stats.mean_target if self.fit_intercept else max(self.stats.mean_target, 1.0)
@@ -62,8 +63,7 @@ class Objective:
             params[0] = logs[1] - logs[0] if stats.outputs == 1 else logs - logs.mean()
         return params
 
-    @cached_property
-    def floor(self) -> float:
+    def _floor(self) -> float:
         """What a tolerance is relative to when the optimum is near zero."""
         if self.loss.classifies:
             return _NEARLY_ZERO * float(self.stats.class_shares.min())
@@ -95,7 +95,7 @@ class Objective:
             no_penalty = subspace.Quadratic(np.zeros(outputs), np.zeros((outputs, outputs)))
             free = np.ones(outputs, bool)
             shift, _, balanced = subspace.minimise(
-                self.team, no_penalty, free, _MAX_INTERCEPT_STEPS
+                self.team, no_penalty, free, _MAX_INTERCEPT_STEPS, self.floor
             )
             params = params.copy()
             params[0] += shift

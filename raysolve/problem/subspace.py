@@ -30,8 +30,11 @@ class Minimum(NamedTuple):
     settled: bool  # whether the gradient is down to rounding
 
 
-def minimise(team: Team, penalty: Quadratic, free: Array, max_steps: int) -> Minimum:
-    """Minimise the loss plus `penalty` over the `free` coordinates, by damped Newton steps."""
+def minimise(team: Team, penalty: Quadratic, free: Array, max_steps: int, floor: float) -> Minimum:
+    """Minimise the loss plus `penalty` over the `free` coordinates, by damped Newton steps.
+
+    Values below `floor` count as zero.
+    """
 
     def probe(point: Array) -> tuple[float, Array, Array]:
         value, gradient, hessian = add_tuples(team.each(Worker.probe, point, _CAUTION))
@@ -48,7 +51,7 @@ def minimise(team: Team, penalty: Quadratic, free: Array, max_steps: int) -> Min
         step = np.zeros(free.size)
         step[free] = _newton_step(gradient[free], hessian[np.ix_(free, free)])
         decrease = -gradient @ step
-        if decrease <= 1e-16 * abs(value):
+        if decrease <= 1e-16 * max(abs(value), floor):
             # The step is too small to show in the value, but it still squares the gradient.
             flat = not step.any() and np.abs(gradient[free]).max(initial=0) > 1e-12
             return Minimum(point + step, first_loss, not flat)

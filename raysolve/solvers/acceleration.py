@@ -42,7 +42,7 @@ class Accelerator:
 
         free = np.r_[np.full(outputs, objective.fit_intercept), np.ones(len(directions), bool)]
         model = _penalty_model(face, directions, outputs)
-        best = subspace.minimise(team, model, free, _NEWTON_STEPS)
+        best = subspace.minimise(team, model, free, _NEWTON_STEPS, objective.floor)
         jump = np.zeros_like(merged)
         jump[0] = best.point[:outputs]
         for length, direction in zip(best.point[outputs:], directions, strict=True):

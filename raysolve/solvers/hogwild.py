@@ -20,7 +20,8 @@ class Hogwild(MemorySolver):
     def orders(self, epoch: int) -> Round:
         orders, decay = super().orders(epoch), self.settings.step_decay
         if decay is None:
-            decay = 1.0 if self.settings.step_size == "auto" else 0.0
+            # In one pass each worker takes only its share of the steps.
+            decay = 1 / self.team.size if self.settings.step_size == "auto" else 0.0
         return orders._replace(step=orders.step / (1 + decay * orders.passes * (epoch - 1)))
 
     def on_plateau(self) -> None:

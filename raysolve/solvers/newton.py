@@ -89,12 +89,13 @@ class Newton(Solver):
             self.penalty if slots is None else self.penalty.take(slots),
             self.objective.fit_intercept,
         )
+        noise = 1e-15 * math.sqrt(point.value)
         if explicit:
-            model.minimise(1e-4, 1000 if len(origin) < 500 else 300)
+            model.minimise(1e-4, noise, 1000 if len(origin) < 500 else 300)
         else:
             if not self.penalty.smooth:
                 model.ridge = self._ridge
-            if not model.minimise(_ACCURACY, self._max_products):
+            if not model.minimise(_ACCURACY, noise, self._max_products):
                 self._max_products = min(2 * self._max_products, _MOST_PRODUCTS)
             self._products, self._ridge = hessian.products, model.ridge
         step, target = np.zeros_like(point.params), point.params.copy()

@@ -28,21 +28,26 @@ class QuadraticModel:
         self._l2 = column(penalty.weights, len(origin), 0.0) * penalty.l2
         self._stiffness = 1.0  # the curvature seen so far, relative to the diagonal
         self.params, self._slope = origin, gradient
+        self._gain = 0.0  # how far the model has fallen
         self.ridge = _RIDGE
 
-    def minimise(self, accuracy: float, max_products: int) -> bool:
-        """Shrink the residual by the factor `accuracy`; False if the products ran out first."""
-        target = accuracy * self._residual()
+    def minimise(self, accuracy: float, noise: float, max_products: int) -> bool:
+        """Shrink the residual by the factor `accuracy`, or to the `noise` of its rounding.
+
+        Returns False if the products ran out first.
+        """
+        target = max(accuracy * self._residual(), noise)
         explicit = self._hessian.matrix is not None
         while self._hessian.products < max_products:
-            before = self.params
+            before = self._gain
             if not self._penalty.smooth:
                 self._proximal_steps(30 if explicit else 10, 0.0 if explicit else target)
                 if not explicit and self._residual() <= target:
                     return True
             while self._face_step(target, max_products) and explicit:
                 pass  # each round stops at least one more coefficient at its kink
-            if self.params is before or self._residual() <= target:
+            stuck = self._gain - before <= max(1e-10 * self._gain, noise**2)
+            if stuck or self._residual() <= target:
                 return True
         return False
 
@@ -59,8 +64,10 @@ class QuadraticModel:
     def _accept(self, params: Array, slope: Array) -> bool:
         """Move there if that lowers the model."""
         change = inner(self._slope + slope, params - self.params) / 2
-        if not change + self._penalty.change(self.params, params) < 0:
+        change += self._penalty.change(self.params, params)
+        if not change < 0:
             return False
+        self._gain -= change
         self.params, self._slope = params, slope
         return True
 

@@ -1,0 +1,117 @@
+"""Plain numpy versions of the objective and of a solver, sharing no code with raysolve."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import expit, logsumexp, softmax, xlogy
+
+
+def loss_and_slopes(loss, y, z, width=1.0):
+    """Binary labels are 0 and 1, and classes are 0, 1, 2 and so on."""
+    if loss == "multinomial":
+        own = z[np.arange(len(y)), y]
+        return logsumexp(z, axis=1) - own, softmax(z, axis=1) - np.eye(z.shape[1])[y]
+    sign, residual = 2 * y - 1, z - y
+    if loss == "logistic":
+        return np.logaddexp(0, -sign * z), expit(z) - y
+    if loss == "sigmoid":
+        return expit(-sign * z), -sign * expit(z) * expit(-z)
+    if loss == "squared_hinge":
+        short = np.maximum(0, 1 - sign * z)
+        return short**2, -2 * sign * short
+    if loss == "huber":
+        clipped = np.clip(residual, -width, width)
+        return clipped * (residual - clipped / 2), clipped
+    if loss == "poisson":
+        return np.exp(z) - y * z + xlogy(y, y) - y, np.exp(z) - y
+    if loss == "correntropy":
+        scaled = -((residual / width) ** 2)
+        return -(width**2) / 2 * np.expm1(scaled), residual * np.exp(scaled)
+    assert loss == "squared"
+    return residual**2 / 2, residual
+
+
+class Reference:
+    """Takes the arguments of `solve` that describe the problem. `l2` must be a number."""
+
+    def __init__(
+        self,
+        X,
+        y,
+        loss="logistic",
+        loss_width=1.0,
+        l1=0.0,
+        l2=0.0,
+        penalty_weights=None,
+        groups=None,
+        group_penalty=0.0,
+        bounds=(None, None),
+        fit_intercept=True,
+        sample_weight=None,
+    ):
+        self.X = X.astype(float) if sp.issparse(X) else np.asarray(X, float)
+        self.y, self.loss, self.width, self.fit_intercept = y, loss, loss_width, fit_intercept
+        n, p = X.shape
+        self.shape = (p, y.max() + 1) if loss == "multinomial" else (p,)
+        weights = np.ones(n) if sample_weight is None else np.asarray(sample_weight, float)
+        self.weights = weights / weights.sum()
+        factors = self._per_feature(1.0 if penalty_weights is None else penalty_weights)
+        self.l1, self.l2, self.group_penalty = l1 * factors, l2 * factors, group_penalty
+        self.groups = [] if groups is None else [groups == g for g in np.unique(groups)]
+        self.low = self._per_feature(-np.inf if bounds[0] is None else bounds[0])
+        self.high = self._per_feature(np.inf if bounds[1] is None else bounds[1])
+
+    def _per_feature(self, values):
+        return np.broadcast_to(values, self.shape[::-1]).T
+
+    def value(self, w, b):
+        assert (self.low <= w).all()
+        assert (w <= self.high).all()
+        losses, _ = loss_and_slopes(self.loss, self.y, self.X @ w + b, self.width)
+        penalty = (self.l1 * np.abs(w) + self.l2 / 2 * w**2).sum()
+        penalty += self.group_penalty * sum(np.linalg.norm(w[group]) for group in self.groups)
+        return self.weights @ losses + penalty
+
+    def gradient(self, w, b):
+        _, slopes = loss_and_slopes(self.loss, self.y, self.X @ w + b, self.width)
+        weighted = (slopes.T * self.weights).T
+        return self.X.T @ weighted, weighted.sum(axis=0) * self.fit_intercept
+
+    def prox(self, w, step):
+        """`step` is one number, or one for each feature that is the same within a group."""
+        step = self._per_feature(step)
+        w = np.sign(w) * np.maximum(np.abs(w) - step * self.l1, 0)
+        if not self.groups:
+            return np.clip(w / (1 + step * self.l2), self.low, self.high)
+        w = np.clip(w, self.low, self.high)
+        for group in self.groups:
+            norm = np.linalg.norm(w[group])
+            w[group] *= np.maximum(0, 1 - step[group] * self.group_penalty / norm) if norm else 0
+        return w / (1 + step * self.l2)
+
+    def violation(self, w, b):
+        """Zero exactly where the first-order optimality conditions hold."""
+        slope, intercept_slope = self.gradient(w, b)
+        return max(np.abs(self.prox(w - slope, 1.0) - w).max(), np.abs(intercept_slope).max())
+
+    def solve(self):
+        """Proximal gradient with momentum, for small and well-scaled problems."""
+        X = self.X.toarray() if sp.issparse(self.X) else self.X
+        design = np.c_[X, np.ones(len(X))] * np.sqrt(self.weights)[:, None]
+        curvature = {"logistic": 0.25, "squared_hinge": 2, "poisson": 1 + self.y.max()}
+        step = 1 / (curvature.get(self.loss, 1) * np.linalg.norm(design, 2) ** 2)
+        w, b = self.prox(np.zeros(self.shape), step), np.zeros(self.shape[1:])
+        ahead_w, ahead_b, age = w, b, 0
+        for iteration in range(100_000):
+            slope, intercept_slope = self.gradient(ahead_w, ahead_b)
+            new_w, new_b = self.prox(ahead_w - step * slope, step), ahead_b - step * intercept_slope
+            uphill = np.vdot(ahead_w - new_w, new_w - w) + np.vdot(ahead_b - new_b, new_b - b) > 0
+            age = 0 if uphill else age + 1
+            ahead_w = new_w + age / (age + 3) * (new_w - w)
+            ahead_b = new_b + age / (age + 3) * (new_b - b)
+            w, b = new_w, new_b
+            if iteration % 20 == 0 and self.violation(w, b) < 1e-12:
+                return w, b
+        raise AssertionError("the reference solver did not converge")
+
+    def optimum(self):
+        return self.value(*self.solve())
