@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-browser test-cluster wheel lint
+.PHONY: demo test test-browser test-cluster wheel lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights_data.py
@@ -18,6 +18,9 @@ test-browser: $(VENV)/.dev
 test-cluster: wheel
 	$(BIN)/pytest -m hosts tests/cluster
 
+bench: $(VENV)/.bench
+	$(BIN)/python benchmarks/speed.py
+
 wheel: $(VENV)/.dev
 	$(BIN)/python -m build --wheel
 
@@ -29,6 +32,8 @@ lint: $(VENV)/.dev
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/.%
 
 # One stamp file for each extra in pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python

@@ -14,7 +14,6 @@ from raysolve.kernels.replica import Replica, exchange, prefetch_cells
 from raysolve.kernels.rows import Examples, is_large, prefetch_row
 
 UPDATES_PER_BATCH = 100
-BATCHES_PER_EXCHANGE = 4
 
 # Places in `Clock.counters`, each on a cache line of its own.
 CLAIMED, STOPPED, PUBLISHED = 0, 16, 32
@@ -39,6 +38,7 @@ class Clock(NamedTuple):
     thread: int
     stop_chance: float  # each update's chance to end the pass for every thread
     seed: int
+    period: int  # batches between exchanges of the first tier
     tier_cells: Array  # tier t is exchanged half as often as tier t - 1, and ends at this cell
     tier_mass: Array  # each tier's share of the nonzeros; last, the cells merged after the pass
 
@@ -131,7 +131,7 @@ def _exchange_due_tiers(clock: Clock, replica: Replica) -> None:
     # The offset keeps the threads from exchanging at the same moment.
     tick = int(ledger[CLAIMS]) // clock.batch + clock.thread * 0x55555
     due = 0
-    while due < clock.tier_cells.size and tick % (BATCHES_PER_EXCHANGE << due) == 0:
+    while due < clock.tier_cells.size and tick % (clock.period << due) == 0:
         fresh = int(ledger[UPDATES] - ledger[SENT + due])
         published = atomic_add(clock.counters, PUBLISHED + due, fresh)
         ledger[SEEN + due] = published - ledger[SENT + due]

@@ -34,10 +34,14 @@ def ascend(
     penalty: PenaltyTerms,
     rule: DualRule,
     duals: Array,
+    slacks: Array,
     replica: Replica,
     clock: Clock,
 ) -> float:
-    """Update rows until the clock runs out. Returns an estimate of the gap along the way."""
+    """Update rows until the clock runs out. Returns an estimate of the gap along the way.
+
+    Each row's part of that estimate goes into `slacks`, unless it is empty.
+    """
     rows = examples.rows
     progress = 0.0
     while True:
@@ -56,6 +60,8 @@ def ascend(
             target = load(examples.targets, row)
             change, slack = _best_change(loss, target, margin, old, reach * norm, rule)
             progress += weight * slack
+            if slacks.size:
+                store(slacks, row, weight * slack)
             if change != 0:
                 store(duals, row, old + change)
                 amount = -reach * change

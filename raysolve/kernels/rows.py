@@ -14,7 +14,7 @@ from raysolve.kernels.jit import Array, inline
 _CACHE_LINE = 64
 # A table this large misses the cache often enough to repay prefetching, so many entries ahead.
 LARGE_TABLE_BYTES, ENTRIES_AHEAD = 4 << 20, 256
-_LINES_AHEAD = 12  # the processor's own prefetcher takes over on longer rows
+_LINES_AHEAD = 48  # the processor's own prefetcher takes over on longer rows
 
 
 class Rows(NamedTuple):

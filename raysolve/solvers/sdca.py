@@ -19,6 +19,9 @@ from raysolve.solvers.settings import Settings, derived_seed
 
 # Testing the gap costs about half a pass, so an epoch runs on until it expects to pass the test.
 _MAX_PASSES = 3
+# Stragglers appear where a row moves its own margin this many times faster than its loss bends.
+# One holds so many times the mean row's part of the gap.
+_STIFF, _STRAGGLING, _MAX_REVISITS = 4, 15, 30
 
 
 class Sdca(Solver):
@@ -79,7 +82,10 @@ class DualState:
         plan = sharing.plan_for(worker, mode, self._table)
         self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, 1 / plan.damping)
         norms = frozen(worker.shard.square_norms)
-        self._rule = dual.DualRule(intercept_reach, curvature, norms, plan.damping)
+        self._rule = dual.DualRule(intercept_reach, curvature, norms, 1.0)
+        self._serial = sharing.Sweeper(worker.threads, self._table, sharing.Plan.atomic(1))
+        stiffness = curvature * norms.max() * worker.examples.weights.max() / worker.penalty.l2
+        self._slacks = np.zeros(norms.size if stiffness > _STIFF else 0)
         self._centre = 0.0  # of the penalty that the intercept borrows
         self._running_gap = self.expected_gap = math.inf
 
@@ -98,14 +104,36 @@ class DualState:
         self._centre = intercept
         order = sharing.shuffled(shard.n_rows, seed, worker.threads, sharing.block_size(shard))
         order = order[: math.ceil(share_of_rows * order.size)]
-        problem = worker.examples, worker.loss.terms, worker.penalty.terms
-        ascend = partial(dual.ascend, *problem, self._rule, self._duals)
-        gaps, activity = self._sweeper.sweep(order, ascend, seed, shard.n_entries / shard.n_rows)
-        worker.activity += activity
+        gap = self._ascend(self._sweeper, order, seed)
+        if self._slacks.size and share_of_rows == 1:
+            self._revisit_stragglers(gap, seed)
         # The kernel's estimate is of the gap that the pass began with.
-        rate = sum(gaps) / self._running_gap if 0 < self._running_gap < math.inf else 1.0
-        self._running_gap = sum(gaps)
+        rate = gap / self._running_gap if 0 < self._running_gap < math.inf else 1.0
+        self._running_gap = gap
         self.expected_gap = self._running_gap * min(rate, 1.0)
+
+    def _ascend(self, sweeper: sharing.Sweeper, order: Array, seed: int) -> float:
+        worker, shard = self._worker, self._worker.shard
+        problem = worker.examples, worker.loss.terms, worker.penalty.terms
+        rule = self._rule._replace(amplification=sweeper.plan.damping)
+        ascend = partial(dual.ascend, *problem, rule, self._duals, self._slacks)
+        gaps, activity = sweeper.sweep(order, ascend, seed, shard.n_entries / shard.n_rows)
+        worker.activity += activity
+        return sum(gaps)
+
+    def _revisit_stragglers(self, gap: float, seed: int) -> None:
+        """Under weak L2 a few rows that nearly repeat one another come to hold most of the gap.
+
+        One thread takes them again and again, for a small part of a pass's time.
+        """
+        slacks = self._slacks
+        stragglers = np.flatnonzero(slacks > _STRAGGLING * gap / slacks.size).astype(np.uint32)
+        if slacks[stragglers].sum() <= gap / 10:
+            return
+        affordable = slacks.size // (4 * self._worker.threads.count * stragglers.size)
+        if repeats := min(affordable, _MAX_REVISITS):
+            order = np.random.default_rng(seed).permutation(np.tile(stragglers, repeats))
+            self._ascend(self._serial, order, seed)
 
     def evaluate(self) -> Point:
         worker, penalty, table = self._worker, self._worker.penalty, self._table

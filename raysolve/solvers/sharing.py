@@ -48,7 +48,7 @@ class Plan:
         Between two exchanges each thread corrects the same error. The sum is stable when
         divided by over half their number, and slow when divided by all of it.
         """
-        return 0.65 * self.threads if self.private else 1.0
+        return 0.6 * self.threads if self.private else 1.0
 
 
 def plan_sharing(
@@ -68,7 +68,7 @@ def plan_sharing(
     worthwhile = counts.size + 1 if threads <= _FEW_THREADS else slots_hit(4 * threads, rows)
     private = max(1, min(worthwhile, budget_slots // threads))
     ends: list[int] = []
-    period = clock.BATCHES_PER_EXCHANGE * _batch_size(rows, threads)
+    period = _exchange_period(threads) * _batch_size(rows, threads)
     while 1.5 * period * threads < rows:
         ends.append(min(private, max([slots_hit(_UPDATES_PER_EXCHANGE, period), *ends])))
         period *= 2
@@ -85,6 +85,11 @@ def plan_for(worker: Worker, sharing: str, table: Array, threads: int | None = N
     budget = private_bytes(shard.nbytes) // (2 * table.nbytes // shard.n_slots)
     threads = threads or worker.threads.count
     return plan_sharing(sharing, threads, shard.counts, worker.total_rows, shard.n_rows, budget)
+
+
+def _exchange_period(threads: int) -> int:
+    """In batches. It grows with the threads, or they would queue for the commonest features."""
+    return max(2, threads // 2)
 
 
 def _batch_size(updates: int, threads: int) -> int:
@@ -142,6 +147,7 @@ class Sweeper:
                 thread,
                 stop_chance,
                 seed,
+                _exchange_period(plan.threads),
                 self._tier_cells,
                 self._tier_mass,
             )

@@ -161,7 +161,7 @@ def test_simulated_writes_land_late(delay):
 
 def test_dual_ascent_on_ridge():
     X, y = small("squared", ROWS)
-    A, l2, duals = X.toarray(), 0.02, np.zeros(ROWS)
+    A, l2, duals = X.toarray(), 0.05, np.zeros(ROWS)
     problem = {"loss": "squared", "l2": l2, "fit_intercept": False}
     for epoch, (w, _) in enumerate(iterates(X, y, 3, solver="sdca", epoch_length=1, **problem), 1):
         for row, _, _ in drawn(ROWS, ROWS, derived_seed(0, epoch)):

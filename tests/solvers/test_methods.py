@@ -51,8 +51,8 @@ def test_a_larger_q_needs_fewer_epochs():
 
 
 def test_hogwilds_step_decays_as_told():
-    history = fixed_epochs(*small(), 3, solver="hogwild", step_size=0.6, step_decay=0.5).history
-    assert [record.step_size for record in history] == pytest.approx([0.6, 0.4, 0.3])
+    history = fixed_epochs(*small(), 3, solver="hogwild", step_size=0.06, step_decay=0.5).history
+    assert [record.step_size for record in history] == pytest.approx([0.06, 0.04, 0.03])
 
 
 @pytest.mark.parametrize("solver", ["asaga", "sdca", "hogwild", "asyspcd"])

@@ -1,0 +1,48 @@
+"""Epochs to a suboptimality of 1e-6 against the number of shards, with rows in file order.
+
+    python benchmarks/shards.py
+
+The shards take turns in this process. They run the same engine and the same arithmetic as Ray
+workers do, so the counts carry over; the times would not, and are not shown.
+"""
+
+import time
+
+from problems import PROBLEMS, TARGET
+
+from raysolve.api.inputs import checked_loss, training_set
+from raysolve.api.session import Audience, Session
+from raysolve.api.tasks import plan_task
+from raysolve.engine.executor import LocalExecutor
+from raysolve.problem.penalty import Penalty
+from raysolve.solvers.settings import Settings
+from raysolve.threads import Threads
+
+SHARDS = 1, 2, 4, 16
+
+
+def epochs(problem, shards, accelerate):
+    def stop_at_target(record):
+        if record.objective <= problem.optimum * (1 + TARGET):
+            raise StopIteration
+
+    X, y = problem.data
+    loss, penalty = checked_loss("logistic", None), problem.arguments(len(y))
+    fit_intercept = penalty.pop("fit_intercept")
+    settings = Settings(solver="kromagnon", tol=0, accelerate=accelerate)
+    with Threads(1) as threads:
+        data = training_set(X, y, None, loss, None, threads)
+        plan = plan_task(
+            data.summary, loss, Penalty(**penalty), settings, fit_intercept, None, shards, threads
+        )
+        audience = Audience(time.perf_counter(), callback=stop_at_target)
+        return Session(LocalExecutor(data, threads, shards), *plan, audience).fit().n_epochs
+
+
+if __name__ == "__main__":
+    print("| problem | 1, no outer step |", " | ".join(map(str, SHARDS)), "|")
+    print("| --- " * (len(SHARDS) + 2) + "|")
+    for name in ("flights", "reviews", "flights-l1", "reviews-l1"):
+        problem = PROBLEMS[name]
+        counts = [epochs(problem, 1, False), *(epochs(problem, k, True) for k in SHARDS)]
+        print(f"| {problem.title} |", " | ".join(map(str, counts)), "|", flush=True)
