@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from raysolve.cluster.calls import Actor, Ref, gather
+from raysolve.cluster.calls import Actor, Lost, Ref, gather
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.placement import place
 from raysolve.cluster.runtime import connect
@@ -46,7 +46,7 @@ class Crew:
         self._timeout = options.placement_timeout + _START_SECONDS
         self._home = ray.get_runtime_context().get_node_id()
         with ExitStack() as stack:
-            placement = place(request, options)
+            self._placement = placement = place(request, options)
             stack.callback(placement.release)
 
             def hired(actor: Actor) -> Actor:
@@ -71,6 +71,8 @@ class Crew:
         """Wait for the workers to start, and say where each one is."""
         deadline = time.monotonic() + self._timeout
         while ray.wait(self._nodes, num_returns=len(self._nodes), timeout=0.1)[1]:
+            if not self._placement.held:
+                raise Lost("a node died while its worker was starting", data_too=True)
             if time.monotonic() > deadline:
                 raise ClusterError(f"the workers did not start within {self._timeout:g} s")
         return gather(self._nodes)

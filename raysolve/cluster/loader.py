@@ -52,7 +52,8 @@ class Loader:
         surveys = []
         for part in parts:
             if not isinstance(part, data.Part):
-                if not (block := ray.get(part)).num_rows:  # it may lack even its columns
+                block: Any = ray.get(part)
+                if not block.num_rows:  # it may lack even its columns
                     surveys.append(data.Survey(source.name, 0, None, None))
                     continue
                 part = data.table_part(source, block)
@@ -68,9 +69,10 @@ class Loader:
         count = len(self._parsed)
         dataset = data.concatenate([self._parsed.pop(0).encode(encoder) for _ in range(count)])
         self._matrix = checked_matrix(dataset.X, self._threads)
-        self._y: Any = dataset.y if loss.classifies else data.numeric_target(dataset)
-        self._weights = weights = dataset.sample_weight
-        labels = distinct_labels(self._y) if loss.classifies else None
+        y: Any = dataset.y if loss.classifies else data.numeric_target(dataset)
+        weights = dataset.sample_weight
+        self._y, self._weights = y, weights
+        labels = distinct_labels(y) if loss.classifies else None
         if labels is not None and len(labels) > _MANY_LABELS:
             checked_classes(loss, labels)
         weight_range = None if weights is None else (weights.min(), weights.max())

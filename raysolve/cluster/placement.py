@@ -31,6 +31,11 @@ class Placement(NamedTuple):
     seats: list[Seat]
     group: PlacementGroup | None = None  # if it is ours to remove
 
+    @property
+    def held(self) -> bool:
+        """False until the cores are granted, and again once one of their nodes has died."""
+        return not self.group or ray.util.placement_group_table(self.group)["state"] == "CREATED"
+
     def release(self) -> None:
         if self.group:
             ray.util.remove_placement_group(self.group)
@@ -125,9 +130,8 @@ def _ask_for(seats: list[tuple[str, int]], request: Request) -> Placement:
 
 
 def _granted(placement: Placement, seconds: float) -> bool:
-    assert placement.group
     end = time.monotonic() + seconds
-    while ray.util.placement_group_table(placement.group)["state"] != "CREATED":
+    while not placement.held:
         if time.monotonic() > end:
             return False
         time.sleep(0.02)

@@ -14,6 +14,7 @@ from raysolve.cluster.crew import Crew
 from raysolve.cluster.executor import RayExecutor
 from raysolve.cluster.loader import Glance, Loader
 from raysolve.cluster.options import ClusterOptions, Request
+from raysolve.cluster.runtime import connect
 from raysolve.engine.executor import DataSummary, weight_unit
 from raysolve.engine.task import Task
 from raysolve.errors import ClusterError, InputError
@@ -53,6 +54,7 @@ class SourceExecutor(RayExecutor):
 
     def _hire(self) -> Crew:
         if self._crew is None and self._source.frame is not None:
+            connect(self._options.address)
             # Ray Data needs cores too, so it has to finish before the workers reserve them.
             self._blocks = self._source.frame.to_arrow_refs()
         return super()._hire()

@@ -11,15 +11,17 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from queue import SimpleQueue
 from urllib.parse import urlsplit
 
 import ray
 from ray._private import ray_constants
 from ray._private import worker as ray_worker
-from ray._raylet import AuthenticationTokenLoader
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from raysolve.errors import ClusterError, InputError
 from raysolve.threads import available_cores
@@ -31,29 +33,57 @@ _LOOPBACK_ONLY = {
 }
 _EMBEDDED = "local"
 
-_lock = threading.Lock()
+_lock = threading.Lock()  # held while Ray starts
 # The address that we asked for, for as long as that connection lasts.
 _connections: weakref.WeakKeyDictionary[object, str] = weakref.WeakKeyDictionary()
-# Linux ends Ray's processes with the thread that started them, so that thread has to stay.
-_lasting_thread = ThreadPoolExecutor(1, thread_name_prefix="ray-parent")
 
 
 def connect(address: str | None = None) -> None:
     """Make sure of a connection. It lasts until `ray.shutdown()` or the end of the process."""
-    with _lock:
-        if ray.is_initialized():
-            _check_connected_to(address)
-            return
-        address = address or os.environ.get("RAY_ADDRESS") or _EMBEDDED
-        if address != _EMBEDDED:
-            _join(address)
-        elif threading.current_thread() is threading.main_thread():
-            _start_embedded()
-        else:
-            _lasting_thread.submit(_start_embedded).result()
-        if node := ray_worker._global_node:
-            _connections[node] = address
-            _stop_printing_errors()
+    connected: Future[None] = Future()
+    _requests().put((address, connected))
+    connected.result()
+
+
+@cache
+def _requests() -> SimpleQueue[tuple[str | None, Future[None]]]:
+    """The way to a thread that makes all connections, and never ends.
+
+    Linux ends Ray's processes with the thread that started them. And on the main thread, a
+    KeyboardInterrupt inside `ray.init` can deadlock it.
+    """
+    requests: SimpleQueue[tuple[str | None, Future[None]]] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            address, connected = requests.get()
+            try:
+                with _lock:
+                    _connect(address)
+                connected.set_result(None)
+            except BaseException as error:
+                connected.set_exception(error)
+
+    threading.Thread(target=serve, name="ray-parent", daemon=True).start()
+    return requests
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_requests.cache_clear)
+
+
+def _connect(address: str | None) -> None:
+    if ray.is_initialized():
+        _check_connected_to(address)
+        return
+    address = address or os.environ.get("RAY_ADDRESS") or _EMBEDDED
+    if address == _EMBEDDED:
+        _start_embedded()
+    else:
+        _join(address)
+    if node := ray_worker._global_node:
+        _connections[node] = address
+        _stop_printing_errors()
 
 
 def is_embedded() -> bool:
@@ -68,7 +98,7 @@ def _asked_for() -> str | None:
 def _stop_printing_errors() -> None:
     """Ray prints each lost process to standard output, and has no setting against it."""
     ray_worker.global_worker.threads_stopped.set()
-    ray_worker.global_worker.gcs_error_subscriber.close()
+    ray_worker.global_worker.gcs_error_subscriber.close()  # type: ignore[attr-defined]
 
 
 def _check_connected_to(address: str | None) -> None:
@@ -97,6 +127,7 @@ def _join(address: str) -> None:
 
 def _start_embedded() -> None:
     home = Path(tempfile.mkdtemp(prefix="raysolve-"))
+    atexit.register(_stop_embedded, home)
     real_home = {"HOME": str(Path.home())}
     try:
         with loopback_only(home):
@@ -110,20 +141,18 @@ def _start_embedded() -> None:
                 # Workers that start ahead of a job lack its environment, and would go unused.
                 _system_config={"prestart_worker_first_driver": False},
             )
-    except BaseException as error:
+    except Exception as error:
         ray.shutdown()
         _forget(home)
-        if isinstance(error, Exception):
-            raise ClusterError(f"Ray did not start: {error}") from error
-        raise
+        raise ClusterError(f"Ray did not start: {error}") from error
     weakref.finalize(ray_worker._global_node, _forget, home).atexit = False
-    atexit.register(_stop_embedded, home)
 
 
 def _stop_embedded(home: Path) -> None:
-    shutil.rmtree(home, ignore_errors=True)  # first, in case the exit is cut short
-    if is_embedded():
-        ray.shutdown()
+    with _lock:  # a Ray that is left half started does not end with us
+        shutil.rmtree(home, ignore_errors=True)  # first, in case the exit is cut short
+        if is_embedded():
+            ray.shutdown()
 
 
 def _forget(home: Path) -> None:

@@ -1,5 +1,7 @@
 """Fits of data in memory, on one node with one core and one with two."""
 
+import os
+import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -15,7 +17,7 @@ from raysolve.api.inputs import checked_loss, open_executor
 from raysolve.api.session import Audience, Session
 from raysolve.api.tasks import plan_task
 from raysolve.cluster.options import Request
-from raysolve.cluster.placement import plan
+from raysolve.cluster.placement import place, plan
 from raysolve.cluster.team import RayTeam
 from raysolve.engine.executor import LocalExecutor
 from raysolve.problem.penalty import checked_penalty
@@ -169,6 +171,24 @@ def test_a_request_that_cannot_be_placed_lists_what_is_free(nodes, rows):
     with pytest.raises(raysolve.InputError, match="is connected to the Ray at"):
         raysolve.solve(*rows, loss="squared", n_workers=1, cluster=elsewhere)
     nodes.assert_idle()
+
+
+def test_auto_takes_the_cores_that_others_leave(nodes):
+    taken = place(Request(1, 2), raysolve.ClusterOptions())
+    left = place(Request(None, None), raysolve.ClusterOptions())
+    assert [seat.threads for seat in left.seats] == [1]
+    taken.release()
+    left.release()
+    nodes.assert_idle()
+
+
+def test_another_process_joins_by_address(nodes):
+    script = (
+        "import ray; from raysolve.cluster import runtime; runtime.connect();"
+        "assert not runtime.is_embedded() and ray.cluster_resources()['CPU'] == 3"
+    )
+    environment = os.environ | {"RAY_ADDRESS": nodes.cluster.address}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=120)
 
 
 @pytest.mark.parametrize(

@@ -110,6 +110,14 @@ def test_a_bad_line_on_a_worker_is_a_plain_input_error(nodes, sorted_file):
     nodes.assert_idle()
 
 
+def test_a_file_that_changed_before_a_reload_is_noticed(nodes, sorted_file):
+    source, loss = raysolve.read(sorted_file), checked_loss("logistic", None)
+    with open_executor(source, None, None, loss, 1, 1) as (executor, _):
+        sorted_file.write_text(sorted_file.read_text().replace("70:2", "70:3"))
+        with pytest.raises(raysolve.ClusterError, match="changed since the fit began"):
+            executor.load()
+
+
 def test_a_fit_outlives_a_worker_and_then_its_coordinator(nodes, rows):
     X, y = rows[0], rows[1] > 0
     victims = {2: "ShardWorker", 4: "Coordinator"}
