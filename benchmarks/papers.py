@@ -85,7 +85,7 @@ def larger_q(axes, study):
 def proximal_methods(axes, _):
     "ProxASAGA, FISTA and AsySPCD"
     X, y = workloads.clicks(200_000)
-    study = Study(X, y, l1=0.25 / len(y), l2=1 / len(y))
+    study = Study(X, y, l1=0.16 / len(y), l2=1 / len(y))
     print(f"  {np.mean(study.best.coef != 0):.0%} of the coefficients are nonzero")
     for label, solver, settings in [
         ("asaga", "asaga", {"sharing": "atomic"}),

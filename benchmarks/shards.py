@@ -44,5 +44,5 @@ if __name__ == "__main__":
     print("| --- " * (len(SHARDS) + 2) + "|")
     for name in ("flights", "reviews", "flights-l1", "reviews-l1"):
         problem = PROBLEMS[name]
-        counts = [epochs(problem, 1, False), *(epochs(problem, k, True) for k in SHARDS)]
+        counts = [epochs(problem, 1, False), *(epochs(problem, k, k == 1 or None) for k in SHARDS)]
         print(f"| {problem.title} |", " | ".join(map(str, counts)), "|", flush=True)

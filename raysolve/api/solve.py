@@ -116,8 +116,8 @@ def solve(
     thresholding : "epoch" or "update"
         When `max_nonzero` is enforced. "update" is as published, and costs O(features) each.
     accelerate : bool, optional
-        Follow each epoch with a Newton step over recent directions. By default it is on
-        across workers and under ``solver="auto"``.
+        Follow each epoch with a Newton step over recent directions. By default it starts
+        when it would pay, across workers and under ``solver="auto"``.
     simulated_delay : int, optional
         Run on one thread, with every write landing this many updates late.
     n_threads : int, optional

@@ -138,7 +138,7 @@ def _exchange_due_tiers(clock: Clock, replica: Replica) -> None:
         ledger[SENT + due] = ledger[UPDATES]
         due += 1
     if due > 0:
-        exchange(replica, clock.tier_cells[due - 1])
+        exchange(replica, clock.thread, clock.tier_cells[due - 1])
 
 
 @inline

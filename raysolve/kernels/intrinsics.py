@@ -59,30 +59,21 @@ def atomic_load(typing_context: Any, array: Any, index: Any) -> Any:
     return array.dtype(array, types.intp), generate
 
 
-def _prefetch(array: Any, for_writing: bool) -> tuple[Any, Any]:
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start to load an element's cache line. An index past the end is harmless."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         int32 = ir.IntType(32)
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
-        keep_close, is_data = int32(3), int32(1)
-        pointer = builder.bitcast(address, cgutils.voidptr_t)
-        builder.call(function, [pointer, int32(int(for_writing)), keep_close, is_data])
+        for_reading, keep_close, is_data = int32(0), int32(3), int32(1)
+        byte = builder.bitcast(address, cgutils.voidptr_t)
+        builder.call(function, [byte, for_reading, keep_close, is_data])
         return context.get_dummy_value()
 
     return types.void(array, types.intp), generate
-
-
-@intrinsic
-def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    """Start to load an element's cache line. An index past the end is harmless."""
-    return _prefetch(array, for_writing=False)
-
-
-@intrinsic
-def prefetch_for_writing(typing_context: Any, array: Any, index: Any) -> Any:
-    """The same, and take the line away from other cores."""
-    return _prefetch(array, for_writing=True)
 
 
 @intrinsic

@@ -10,13 +10,13 @@ from math import sqrt
 from typing import NamedTuple
 
 from raysolve.kernels.clock import Clock, next_batch, prefetch_ahead
-from raysolve.kernels.intrinsics import atomic_swap, load, store
+from raysolve.kernels.intrinsics import atomic_swap, load, prefetch, store
 from raysolve.kernels.jit import Array, inline, kernel
 from raysolve.kernels.losses import LossTerms, row_terms
 from raysolve.kernels.penalties import PenaltyTerms, group_factor, prox
 from raysolve.kernels.random import uniform
 from raysolve.kernels.replica import Replica, add, holder, move, read, replica_dot
-from raysolve.kernels.rows import Examples, Rows, each_or_all, entry_at, span
+from raysolve.kernels.rows import Examples, Rows, each_or_all, entry_at, prefetch_row, span
 
 # A cell's fields share a cache line. STEP is the step over the share of updates that touch it.
 COEFFICIENT, MEAN, STEP, SHRINK = range(4)
@@ -113,6 +113,11 @@ def refresh_others(
     """q-SAGA's extra work: refresh the memory of q - 1 random rows."""
     count, outputs = update.memory.shape
     for extra in range(1, update.rule.refreshed):
+        far = int(uniform(seed + extra, position + 4) * count)
+        prefetch(update.examples.rows.starts, far)
+        prefetch(update.examples.targets, far)
+        prefetch(update.memory, far * outputs)
+        prefetch_row(update.examples.rows, int(uniform(seed + extra, position + 2) * count))
         row = int(uniform(seed + extra, position) * count)
         surprises(update, row, scratch, replica)
         add_to_mean(update.examples.rows, row, outputs, scratch, replica)

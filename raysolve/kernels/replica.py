@@ -1,35 +1,30 @@
 """How a thread sees the table that all threads update, without a lock.
 
 A table has one cell for each coefficient, the most often used first. A thread keeps the first
-cells in a private copy, which it writes with plain stores and now and then exchanges with the
-shared table. It updates the other cells in place, with atomic adds. With no private cells this is
-the published scheme; a lone thread takes the shared table itself as its private copy.
+cells in a private copy, which it writes with plain stores. Now and then it posts its changes to
+them where only it writes, and takes in what the others have posted. It updates the other cells in
+place, with atomic adds. With no private cells this is the published scheme; a lone thread takes
+the shared table itself as its private copy.
 """
 
 from typing import NamedTuple
 
-from raysolve.kernels.intrinsics import (
-    atomic_add,
-    atomic_swap,
-    load,
-    pointer,
-    prefetch,
-    prefetch_for_writing,
-    store,
-)
+from raysolve.kernels.intrinsics import atomic_add, atomic_load, load, pointer, prefetch, store
 from raysolve.kernels.jit import Array, inline, kernel
 from raysolve.kernels.rows import Rows, dot, entry_at, span
 
 # Fields past these two hold constants, which are never exchanged.
 _CHANGING_FIELDS = 2
-_EXCHANGE_AHEAD = 128
+# What is left when sums of this relative size cancel.
+_ROUNDING = 1e-15
 
 
 class Replica(NamedTuple):
-    shared: Array  # (cells, fields)
+    shared: Array  # (cells, fields); its private cells stand still during a pass
     private: Array  # the first cells
     base: Array  # the exchanged cells, as they were at their last exchange
-    trust: Array  # for each private cell, the part of a change to field 0 that is published
+    posts: Array  # (threads, exchanged cells, fields): each thread's changes in this pass
+    trust: Array  # for each private cell, the part of a change to field 0 that is posted
 
 
 @inline
@@ -97,44 +92,46 @@ def prefetch_cells(replica: Replica, rows: Rows, row: int, stride: int) -> None:
 
 
 @inline
-def exchange(replica: Replica, cells: int) -> None:
-    """Publish this thread's changes to the first cells, and take in those of the others."""
-    fields = replica.shared.shape[1]
-    # An atomic add waits for its line, which another core last wrote. Ask for them in advance.
-    last = cells * fields - 1
-    for index in range(0, min(_EXCHANGE_AHEAD, last), 8):
-        prefetch_for_writing(replica.shared, index)
+def exchange(replica: Replica, thread: int, cells: int) -> None:
+    """Post this thread's changes to the first cells, and take in those of the others."""
+    threads, exchanged, fields = replica.posts.shape
     for cell in range(cells):
-        prefetch_for_writing(replica.shared, min(cell * fields + _EXCHANGE_AHEAD, last))
         for field in range(min(fields, _CHANGING_FIELDS)):
             index = cell * fields + field
+            current = load(replica.shared, index)
+            size = abs(current)
+            for poster in range(threads):
+                posted = atomic_load(replica.posts, poster * exchanged * fields + index)
+                current, size = current + posted, size + abs(posted)
             mine = load(replica.private, index)
             change = mine - load(replica.base, index)
-            if change == 0:
-                latest = load(replica.shared, index)
-            elif field == 0 and mine == 0:
-                # Only a proximal step lands on zero. Part of that step would leave dust.
-                atomic_swap(replica.shared, index, 0.0)
-                latest = 0.0
-            else:
-                change *= load(replica.trust, cell) if field == 0 else 1.0
-                latest = atomic_add(replica.shared, index, change) + change
+            if field == 0:
+                # Only a proximal step lands on zero, and a part of that step would leave dust.
+                landed = (mine == 0) & (change != 0)
+                change = -current if landed else change * load(replica.trust, cell)
+            own = thread * exchanged * fields + index
+            store(replica.posts, own, load(replica.posts, own) + change)
+            latest = 0.0 if abs(current + change) < _ROUNDING * size else current + change
             store(replica.private, index, latest)
             store(replica.base, index, latest)
 
 
 @kernel
-def merge(shared: Array, copies: Array, bases: Array, trust: Array, start: int, stop: int) -> None:
-    """Fold every thread's unpublished changes to a range of cells into the shared table."""
-    threads, _, fields = copies.shape
+def merge(
+    shared: Array, copies: Array, bases: Array, posts: Array, trust: Array, start: int, stop: int
+) -> None:
+    """After a pass, fold every thread's changes to a range of cells into the shared table."""
+    threads, exchanged, fields = posts.shape
     for cell in range(start, stop):
         for field in range(min(fields, _CHANGING_FIELDS)):
-            change, size = 0.0, 0.0
+            total, size = shared[cell, field], 0.0
+            part = trust[cell] if field == 0 else 1.0
             for thread in range(threads):
-                base = bases[thread, cell, field] if cell < bases.shape[1] else shared[cell, field]
-                change += copies[thread, cell, field] - base
+                base = shared[cell, field]
+                if cell < exchanged:
+                    base = bases[thread, cell, field]
+                    total += posts[thread, cell, field]
+                    posts[thread, cell, field] = 0.0
+                total += part * (copies[thread, cell, field] - base)
                 size += abs(copies[thread, cell, field])
-            if field > 0:
-                shared[cell, field] += change
-            else:
-                shared[cell, 0] = shared[cell, 0] + trust[cell] * change if size != 0 else 0.0
+            shared[cell, field] = 0.0 if field == 0 and size == 0 else total

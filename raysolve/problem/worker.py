@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from raysolve.kernels import margins, products
+from raysolve.kernels import margins, products, subspace
 from raysolve.kernels.jit import Array, frozen
 from raysolve.kernels.rows import Examples, Rows
 from raysolve.problem.activity import Activity
@@ -122,32 +122,23 @@ class Worker:
     # Passes over the margins
 
     def over_margins(self, kernel: Callable[..., T], *arguments: Any) -> list[T]:
-        """Run one of `kernels.margins` on ranges of rows, with scratch space."""
+        """Run one of `kernels.margins` on ranges of rows."""
         _, targets, weights = self.examples
         common = (self.loss.terms, targets, weights, *arguments)
-        width = 2 * self.margins.shape[1]
-        return self.threads.split(targets.size, lambda *r: kernel(*common, scratch(width), *r))
+        return self.threads.split(targets.size, lambda *span: kernel(*common, *span))
 
     def total_loss(self, intercept_shift: Array | None = None) -> float:
         if intercept_shift is not None:
             self.margins += intercept_shift
             self.params = self.params.copy()
             self.params[0] += intercept_shift
-        if self.margins.shape[1] == 1:
-            return self._shifted_sums(0.0, 0.0)[0]
-        return sum(self.over_margins(margins.sum_multinomial_losses, self.margins, self.slopes))
-
-    def _shifted_sums(self, shift: float, caution: float) -> tuple[float, float, float]:
-        _, targets, weights = self.examples
-        common = self.loss.terms, targets, weights, self.margins, shift, caution, self.slopes
-        return add_tuples(
-            self.threads.split(targets.size, lambda *r: margins.sum_losses(*common, *r))
-        )
+        single = self.margins.shape[1] == 1
+        kernel = margins.sum_losses if single else margins.sum_multinomial_losses
+        return sum(self.over_margins(kernel, self.margins, self.slopes))
 
     def total_conjugate(self, scale: float, slopes: Array | None = None) -> float:
-        _, targets, weights = self.examples
-        common = self.loss.terms, targets, weights, self.slopes if slopes is None else slopes, scale
-        return sum(self.threads.split(targets.size, lambda *r: margins.sum_conjugates(*common, *r)))
+        slopes = self.slopes if slopes is None else slopes
+        return sum(self.over_margins(margins.sum_conjugates, slopes, scale))
 
     def separated(self) -> bool:
         """Whether every row that counts is on the right side of the boundary."""
@@ -171,22 +162,23 @@ class Worker:
         for direction, out in zip(new, self._directions, strict=False):
             self.multiply(self.rows, self.local(direction), out)
 
+    def follow_first_direction(self) -> None:
+        """Move the margins a whole step along it, which spares a pass over the matrix."""
+        self.margins += self._directions[0]
+
     def probe(self, point: Array, caution: float) -> tuple[float, Array, Array]:
         """The loss, gradient and Hessian after shifting the intercepts and taking some steps."""
-        if point.size == 1:
-            value, slope, curvature = self._shifted_sums(point.item(), caution)
-            return value, np.array([slope]), np.array([[curvature]])
-        _, targets, weights = self.examples
-        size, outputs = point.size, self.margins.shape[1]
-        common = self.loss.terms, targets, weights, self.margins, self._directions, frozen(point)
+        size = point.size
+        kernel = subspace.probe if self.margins.shape[1] == 1 else subspace.probe_multinomial
 
-        def measure(first: int, last: int) -> tuple[float, Array, Array]:
+        def measure(*arguments: Any) -> tuple[float, Array, Array]:
+            *common, first, last = arguments
             gradient, lower = scratch(size), scratch(size * size).reshape(size, size)
-            space = scratch(outputs + size)
-            value = margins.probe(*common, caution, gradient, lower, space, first, last)
+            value = kernel(*common, gradient, lower, first, last)
             return value, gradient, lower + np.tril(lower, -1).T
 
-        return add_tuples(self.threads.split(targets.size, measure))
+        at = self.margins, self._directions, frozen(point), caution
+        return add_tuples(self.over_margins(measure, *at))
 
 
 def add_tuples(parts: list[Any]) -> Any:

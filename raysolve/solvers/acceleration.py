@@ -17,28 +17,40 @@ _DIRECTIONS = 6
 # With kinks, each direction must be cut down to the current face, which costs a pass over the rows.
 _DIRECTIONS_WITH_KINKS = 3
 _NEWTON_STEPS = 2
+# The step costs half an epoch. It pays once an epoch gains over this share of the last one's gain.
+_SLOW = 0.25
 
 
 class Accelerator:
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
+    def __init__(self, objective: Objective, at_once: bool) -> None:
+        """Unless it is to start at once, it waits until plain epochs turn out to be slow."""
+        self._objective, self._engaged, self._last_gain = objective, at_once, np.inf
         self._history: list[Array] = []
 
     def forget(self) -> None:
         self._history = []
 
     def improve(self, previous: Point, merged: Array, penalty: Penalty) -> Point:
-        """A point no worse than `merged`, evaluated."""
+        """A point no worse than `merged`, evaluated. The workers must be at `previous`."""
+        if self._engaged:
+            return self._outer_step(previous, merged, penalty)
+        point = self._objective.evaluate(merged)
+        gain = previous.value - point.value
+        self._engaged, self._last_gain = not 0 < gain < _SLOW * self._last_gain, gain
+        return point
+
+    def _outer_step(self, previous: Point, merged: Array, penalty: Penalty) -> Point:
         objective, team, outputs = self._objective, self._objective.team, merged.shape[1]
         face = Face(penalty, merged, objective.fit_intercept)
         directions = [merged - previous.params, *self._history]
         if penalty.smooth:
             team.each(Worker.set_directions, directions[:1], len(self._history))
+            team.each(Worker.follow_first_direction)
         else:
             directions = [direction * face.free for direction in directions]
             team.each(Worker.set_directions, directions, 0)
+            team.each(Worker.move_to, merged)
         objective.leave()
-        team.each(Worker.move_to, merged)
 
         free = np.r_[np.full(outputs, objective.fit_intercept), np.ones(len(directions), bool)]
         model = _penalty_model(face, directions, outputs)

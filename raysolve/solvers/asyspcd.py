@@ -111,8 +111,8 @@ def _run_epoch(worker: Worker, blocks: Blocks, passes: float, seed: int) -> Arra
     def work(margins: Replica, clock: Clock) -> None:
         kernel(blocks, params, scratch(size), margins, clock)
 
-    for done in range(math.ceil(passes)):
+    for done, share in enumerate(sharing.pass_shares(passes)):
         order = sharing.shuffled(count, derived_seed(seed, done), worker.threads)
-        order = order[: math.ceil(min(1, passes - done) * count)]
+        order = order[: math.ceil(share * count)]
         worker.activity += sweeper.sweep(order, work, seed, worker.shard.n_entries / count)[1]
     return params

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from raysolve.kernels.jit import Array
 from raysolve.problem.objective import Objective, Point
 from raysolve.problem.penalty import Penalty
 from raysolve.solvers import memory_state as workers
@@ -42,12 +43,13 @@ class MemorySolver(Solver):
         team.each(workers.prepare, self._counts, objective.intercept_reach, settings)
 
         self.step_size = self._first_step()
-        self._has_reference = False
+        self._memory_is_fit = False
         wanted = settings.accelerate
         if wanted is None:  # a method that was named runs as published, where it can
             wanted = team.size > 1 or settings.solver == "auto"
         possible = self.uses_reference and settings.thresholding == "epoch"
-        self._accelerator = Accelerator(objective) if wanted and possible else None
+        at_once = bool(settings.accelerate) or team.size > 2
+        self._accelerator = Accelerator(objective, at_once) if wanted and possible else None
 
     @abstractmethod
     def proven_step(self, theory: Theory, overlap: float) -> float: ...
@@ -64,12 +66,18 @@ class MemorySolver(Solver):
         passes = self.settings.epoch_length or 1.0
         return Round(self.step_size, passes, self.refreshed, self.settings.seed_for(epoch))
 
+    def start(self, params: Array) -> Point:
+        # From zero, SAGA does better with the empty memory of the paper than with a gradient.
+        # But a threshold in every update keeps the first support it sees, so it needs one.
+        self._memory_is_fit = not params[1:].any() and self.settings.thresholding == "epoch"
+        return super().start(params)
+
     def advance(self, point: Point, epoch: int) -> Point:
         point = self.objective.visit(point)
         # A lone SAGA keeps its memory. Shards cannot, since each sees only its own rows change.
-        keeps_memory = self.refreshed and self._has_reference and self.team.size == 1
+        keeps_memory = self.refreshed and self._memory_is_fit and self.team.size == 1
         reference = point.gradient if self.uses_reference and not keeps_memory else None
-        self._has_reference = True
+        self._memory_is_fit = True
         orders = self.orders(epoch)
         self.last_step = orders.step
         params = self.team.total(len(point.params), workers.run_epoch, orders, reference)
@@ -82,14 +90,14 @@ class MemorySolver(Solver):
 
     def back_off(self) -> bool:
         self.step_size = min(self.step_size / 2, 8 * self.usual_step())
-        self._has_reference = False
+        self._memory_is_fit = False
         if self._accelerator:
             self._accelerator.forget()
         return self.step_size > 1e-12 * self.usual_step()
 
     def confine(self, penalty: Penalty) -> None:
         super().confine(penalty)
-        self._has_reference = False  # the next start may be far from where the memory was made
+        self._memory_is_fit = False  # the next start may be far from where the memory was made
 
     def on_plateau(self) -> None:
         self.step_size = max(self.step_size / 2, min(self.step_size, self.usual_step() / 16))

@@ -156,16 +156,14 @@ class MemoryState:
         entries = worker.shard.n_entries / worker.shard.n_rows * max(1, orders.refreshed)
         block = sharing.block_size(worker.shard) if self._visited_rows is None else 1
         stop_chance = 1 / (orders.mean_passes_to_stop * length) if orders.mean_passes_to_stop else 0
-        done = 0
-        while done < orders.passes:
+        for done, share in enumerate(sharing.pass_shares(orders.passes)):
             seed = derived_seed(orders.seed, worker.index, done)
             order = sharing.shuffled(length, seed, worker.threads, block)
             if self._visited_rows is not None:
                 order = self._visited_rows[order]
-            order = order[: max(1, round(min(1, orders.passes - done) * length))]
+            order = order[: max(1, round(share * length))]
             _, activity = self._sweeper.sweep(order, work, seed, entries, float(stop_chance))
             worker.activity += activity
-            done += 1
             if activity.updates < order.size:  # the stop flag was raised
                 break
 

@@ -5,6 +5,7 @@ gap without a gradient pass.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -17,8 +18,9 @@ from raysolve.solvers import sharing
 from raysolve.solvers.base import Solver, Support
 from raysolve.solvers.settings import Settings, derived_seed
 
-# Testing the gap costs about half a pass, so an epoch runs on until it expects to pass the test.
-_MAX_PASSES = 3
+# Testing the gap costs a third of a pass. So an epoch has this many, or as many as should end the
+# fit if that is no more than one further.
+_PASSES = 3
 # Stragglers appear where a row moves its own margin this many times faster than its loss bends.
 # One holds so many times the mean row's part of the gap.
 _STIFF, _STRAGGLING, _MAX_REVISITS = 4, 15, 30
@@ -67,11 +69,36 @@ def _restart(worker: Worker, intercept: Array, gradient: Array | None) -> None:
 
 def _run_epoch(worker: Worker, passes: float | None, target: float, seed: int) -> Point:
     state: DualState = worker.state
-    for done in range(math.ceil(passes or _MAX_PASSES)):
-        state.sweep(min(1, passes - done) if passes else 1, derived_seed(seed, done))
-        if passes is None and state.expected_gap <= target:
-            break
-    return state.evaluate()
+    shares = sharing.pass_shares(passes) if passes else state.forecast.shares_to_reach(target)
+    for done, share in enumerate(shares):
+        state.sweep(share, derived_seed(seed, done))
+    point = state.evaluate()
+    state.forecast.gap = point.value - point.bound
+    return point
+
+
+class Forecast:
+    """What the gap would be if it were tested now, going by the kernel's running estimates."""
+
+    def __init__(self) -> None:
+        self.gap, self._estimate, self._rate = math.inf, math.inf, 1.0
+
+    def note(self, estimate: float, share_of_rows: float) -> None:
+        if share_of_rows < 1:
+            self.gap *= 1 - share_of_rows * (1 - self._rate)
+            return
+        # A pass's estimate is of the gap that it began with, and runs a little low.
+        self._rate = min(1.0, estimate / self._estimate) if 0 < self._estimate < math.inf else 1.0
+        self._estimate, self.gap = estimate, 1.5 * estimate * self._rate
+
+    def shares_to_reach(self, target: float) -> Iterator[float]:
+        """The share of the rows for each pass of an epoch, decided as the passes go."""
+        for done in range(_PASSES + 1):
+            ends_it = self.gap * self._rate < target
+            if done and (self.gap <= target or (done == _PASSES and not ends_it)):
+                return
+            needed = 1 - 0.7 * target / max(self.gap, target) if ends_it else 1.0
+            yield min(1.0, needed / max(1 - self._rate, 1e-3))
 
 
 class DualState:
@@ -87,7 +114,7 @@ class DualState:
         stiffness = curvature * norms.max() * worker.examples.weights.max() / worker.penalty.l2
         self._slacks = np.zeros(norms.size if stiffness > _STIFF else 0)
         self._centre = 0.0  # of the penalty that the intercept borrows
-        self._running_gap = self.expected_gap = math.inf
+        self.forecast = Forecast()
 
     def restart(self, intercept: float, gradient: Array | None) -> None:
         """Start from the worker's slopes, whose gradient this is, or else from zero."""
@@ -107,10 +134,7 @@ class DualState:
         gap = self._ascend(self._sweeper, order, seed)
         if self._slacks.size and share_of_rows == 1:
             self._revisit_stragglers(gap, seed)
-        # The kernel's estimate is of the gap that the pass began with.
-        rate = gap / self._running_gap if 0 < self._running_gap < math.inf else 1.0
-        self._running_gap = gap
-        self.expected_gap = self._running_gap * min(rate, 1.0)
+        self.forecast.note(gap, share_of_rows)
 
     def _ascend(self, sweeper: sharing.Sweeper, order: Array, seed: int) -> float:
         worker, shard = self._worker, self._worker.shard

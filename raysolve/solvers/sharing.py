@@ -1,7 +1,7 @@
 """Running a kernel on all threads over one table: who keeps what, and in which order rows come."""
 
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
@@ -19,8 +19,9 @@ from raysolve.threads import Threads, private_bytes, scratch
 
 T = TypeVar("T")
 
-# A thread exchanges a private feature about once for this many of its own updates to it.
-_UPDATES_PER_EXCHANGE = 8
+# A thread exchanges a private feature about once for this many of its own updates to it, or
+# for as many as there are threads, since it reads every one's post.
+_UPDATES_PER_EXCHANGE = 6
 # Up to here, private copies of even the rarest features beat atomic writes to them.
 _FEW_THREADS = 4
 # With fewer rows for each thread, a pass is too short for exchanges to keep copies close.
@@ -70,7 +71,9 @@ def plan_sharing(
     ends: list[int] = []
     period = _exchange_period(threads) * _batch_size(rows, threads)
     while 1.5 * period * threads < rows:
-        ends.append(min(private, max([slots_hit(_UPDATES_PER_EXCHANGE, period), *ends])))
+        ends.append(
+            min(private, max([slots_hit(max(_UPDATES_PER_EXCHANGE, threads), period), *ends]))
+        )
         period *= 2
     entries = [
         counts[a - 1 : b - 1].sum() for a, b in zip([1, *ends], [*ends, private], strict=True)
@@ -81,14 +84,14 @@ def plan_sharing(
 
 def plan_for(worker: Worker, sharing: str, table: Array, threads: int | None = None) -> Plan:
     shard = worker.shard
-    # A slot costs each thread its cells and, at worst, their bases.
-    budget = private_bytes(shard.nbytes) // (2 * table.nbytes // shard.n_slots)
+    # A slot costs each thread its cells and, at worst, their bases and posts.
+    budget = private_bytes(shard.nbytes) // (3 * table.nbytes // shard.n_slots)
     threads = threads or worker.threads.count
     return plan_sharing(sharing, threads, shard.counts, worker.total_rows, shard.n_rows, budget)
 
 
 def _exchange_period(threads: int) -> int:
-    """In batches. It grows with the threads, or they would queue for the commonest features."""
+    """In batches. It grows with the threads, as the cost of an exchange does."""
     return max(2, threads // 2)
 
 
@@ -116,6 +119,7 @@ class Sweeper:
         padded = (self._cells // 16 + 2) * 16  # no two threads' copies share a cache line
         self._copies = scratch(plan.threads * padded * fields).reshape(plan.threads, padded, fields)
         self._bases = np.empty((plan.threads, self._tier_cells.max(initial=0), fields))
+        self._posts = np.zeros_like(self._bases)
 
     def sweep(
         self,
@@ -135,7 +139,8 @@ class Sweeper:
             private, base = self._copies[thread, : self._cells], self._bases[thread]
             private[:] = table[: self._cells]
             base[:] = private[: len(base)]
-            replica = Replica(table, table if plan.plain else private, base, self._trust)
+            own = table if plan.plain else private
+            replica = Replica(table, own, base, self._posts, self._trust)
             ledger = scratch(clock.LEDGER)
             timing = clock.Clock(
                 order,
@@ -155,9 +160,17 @@ class Sweeper:
 
         results, activities = zip(*self._threads.run(run, plan.threads), strict=True)
         if self._cells:
-            arrays = table, self._copies, self._bases, self._trust
+            arrays = table, self._copies, self._bases, self._posts, self._trust
             self._threads.split(self._cells, lambda *span: merge(*arrays, *span))
         return list(results), sum(activities, Activity())
+
+
+def pass_shares(passes: float) -> Iterator[float]:
+    """The share of the rows in each of so many passes, which may be a fraction or endless."""
+    done = 0
+    while done < passes:
+        yield min(1, passes - done)
+        done += 1
 
 
 def shuffled(size: int, seed: int, threads: Threads, block: int = 1) -> Array:

@@ -57,7 +57,7 @@ import numpy as np, raysolve
 from raysolve.kernels import margins, losses
 one, z = np.ones(1), np.zeros((1, 1))
 poisson = losses.LossTerms(losses.POISSON, 1.0)
-print(raysolve.__file__, margins.sum_losses(poisson, 0 * one, one, z, 0.0, 0.0, z.copy(), 0, 1)[0])
+print(raysolve.__file__, margins.sum_losses(poisson, 0 * one, one, z, z.copy(), 0, 1))
 """
 
 

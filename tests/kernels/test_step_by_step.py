@@ -95,7 +95,7 @@ def test_the_memory_family(solver, case, updates):
     settings = {"solver": solver, "step_size": STEP, "epoch_length": updates / ROWS}
     naive.best_intercept()
     for epoch, (w, b) in enumerate(iterates(X, y, 3, **settings, **CASES[case]), 1):
-        if solver == "kromagnon" or (q and epoch == 1):
+        if solver == "kromagnon" or (q and epoch == 1 and naive.w.any()):
             naive.memory = naive.slopes()
         for row, seed, position in drawn(ROWS, updates, derived_seed(0, epoch), 0):
             naive.update(row, refresh=q > 0)
