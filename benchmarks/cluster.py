@@ -86,12 +86,12 @@ def project(two: Timing, X) -> None:
     vectors = two.bytes_moved / two.epochs / 2 / (8 * features)  # for each worker and epoch
     compute = two.compute / two.epochs * 2 / X.nnz * KDD_ROWS * KDD_ROW_LENGTH / NODES / CORES
     coordinator = (two.solving - two.compute) / two.epochs * KDD_FEATURES / features
-    # Two vectors come back, each already summed. The coordinator sends the rest to every node.
-    link = ((vectors - 2) * (NODES - 1) + 2) * 8 * KDD_FEATURES / LINK_BYTES_PER_SECOND
+    # Sums and broadcasts each take two hops, in which no link carries more than one vector.
+    link = 2 * vectors * 8 * KDD_FEATURES / LINK_BYTES_PER_SECOND
     print(
         f"PROJECTION to KDD 2012 on {NODES} nodes of {CORES} cores, from {vectors:.1f} vectors for "
         f"each worker and epoch. An epoch: {compute:.1f} s on rows, "
-        f"{coordinator:.0f} s on vectors, {link:.0f} s on the coordinator's link, "
+        f"{coordinator:.0f} s on vectors, {link:.1f} s on the network, "
         f"{vectors * NODES * 8 * KDD_FEATURES / 1e9:.0f} GB moved. "
         f"{EPOCHS} epochs: {EPOCHS * (compute + coordinator + link) / 60:.0f} min."
     )

@@ -2,13 +2,13 @@
 
 import atexit
 import os
+import shutil
 import signal
 import socket
 import sys
 import threading
 import time
 from contextlib import suppress
-from types import FrameType
 from typing import Any
 
 INTERRUPTED = 130
@@ -22,23 +22,12 @@ def exit_soon_after_ctrl_c() -> None:
     A compiler or a parser can keep the exception waiting for many seconds. The wakeup socket
     hears of the signal at once.
     """
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # a background job has none
-        signal.signal(signal.SIGINT, _interrupt)
     listener, bell = socket.socketpair()
     bell.setblocking(False)
     signal.set_wakeup_fd(bell.detach())
     watchdog = _Watchdog()
     threading.Thread(target=watchdog.watch, args=[listener], daemon=True).start()
     atexit.register(watchdog.exit_if_pressed)  # it runs after the handlers of Ray
-
-
-def _interrupt(_: int, frame: FrameType | None) -> None:
-    """An exception inside `ray.init` can deadlock a destructor that holds the GIL."""
-    while frame:
-        if frame.f_code.co_name == "init" and frame.f_globals["__name__"].startswith("ray."):
-            return  # the watchdog will end the process
-        frame = frame.f_back
-    raise KeyboardInterrupt
 
 
 class _Watchdog:
@@ -61,6 +50,8 @@ class _Watchdog:
             return
         try:
             _kill([*self._started, *_descendants()])
+            for home in getattr(sys.modules.get("raysolve.cluster.runtime"), "homes", ()):
+                shutil.rmtree(home, ignore_errors=True)
             if os.isatty(2):
                 os.write(2, _SHOW_CURSOR)
         finally:

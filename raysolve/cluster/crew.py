@@ -25,9 +25,14 @@ class Coordinator:
     """The actor that runs the engine. It holds vectors, and never a row."""
 
     def start(
-        self, workers: Sequence[Actor], cores: int, task: Task, progress: Progress | None
+        self,
+        workers: Sequence[Actor],
+        n_nodes: int,
+        cores: int,
+        task: Task,
+        progress: Progress | None,
     ) -> Outline:
-        team = RayTeam(workers, Threads(min(cores, available_cores())))
+        team = RayTeam(workers, Threads(min(cores, available_cores())), n_nodes)
         self._engine = Engine(team, task, progress)
         return self._engine.outline()
 
@@ -85,9 +90,11 @@ class Crew:
         )
 
     def start(self, task: Task, progress: Progress | None) -> Outline:
-        pairs = zip(self.nodes(), self.sizes, strict=True)
+        nodes = self.nodes()
+        pairs = zip(nodes, self.sizes, strict=True)
         cores = sum(size for node, size in pairs if node == self._home) or 1
-        return gather([self.coordinator.start.remote(self.workers, cores, task, progress)])[0]
+        team = self.workers, len(set(nodes)), cores
+        return gather([self.coordinator.start.remote(*team, task, progress)])[0]
 
     def step(self) -> Epoch:
         return gather([self.coordinator.step.remote()])[0]

@@ -33,6 +33,8 @@ _LOOPBACK_ONLY = {
 }
 _EMBEDDED = "local"
 
+# The private homes of our own Rays. Each has to stay until that Ray's processes have ended.
+homes: list[Path] = []
 _lock = threading.Lock()  # held while Ray starts
 # The address that we asked for, for as long as that connection lasts.
 _connections: weakref.WeakKeyDictionary[object, str] = weakref.WeakKeyDictionary()
@@ -69,7 +71,8 @@ def _requests() -> SimpleQueue[tuple[str | None, Future[None]]]:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_requests.cache_clear)
+    for forget in (_requests.cache_clear, _connections.clear, homes.clear):
+        os.register_at_fork(after_in_child=forget)
 
 
 def _connect(address: str | None) -> None:
@@ -127,7 +130,7 @@ def _join(address: str) -> None:
 
 def _start_embedded() -> None:
     home = Path(tempfile.mkdtemp(prefix="raysolve-"))
-    atexit.register(_stop_embedded, home)
+    homes.append(home)
     real_home = {"HOME": str(Path.home())}
     try:
         with loopback_only(home):
@@ -148,11 +151,13 @@ def _start_embedded() -> None:
     weakref.finalize(ray_worker._global_node, _forget, home).atexit = False
 
 
-def _stop_embedded(home: Path) -> None:
+@atexit.register
+def _stop_embedded() -> None:
     with _lock:  # a Ray that is left half started does not end with us
-        shutil.rmtree(home, ignore_errors=True)  # first, in case the exit is cut short
         if is_embedded():
             ray.shutdown()
+        for home in homes:
+            shutil.rmtree(home, ignore_errors=True)
 
 
 def _forget(home: Path) -> None:

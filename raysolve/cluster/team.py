@@ -1,5 +1,6 @@
 """The worker protocol over Ray actors: both ends of it."""
 
+import pickle
 import time
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -24,6 +25,8 @@ Call = tuple[Callable[..., Any], tuple[Any, ...]]
 _INLINE_BYTES = 100_000
 # A sum with fewer rows than this, over all workers, is not worth a second round.
 _GATHERED_ROWS = 500_000
+# Beyond both of these, sending a call to every node ourselves is slower than having it relayed.
+_DIRECT_NODES, _DIRECT_BYTES = 3, 16 << 20
 
 
 class Cost(NamedTuple):
@@ -52,14 +55,19 @@ class ShardWorker:
         self._worker = Worker(shard, threads, self._index)
         return shard.n_rows
 
-    def run(self, call: Call) -> tuple[Any, Cost]:
-        started, (task, arguments) = time.perf_counter(), call
+    def relay(self, slices: list[Array]) -> list[Array]:
+        """The others then fetch these from our node."""
+        return slices
+
+    def run(self, call: Call | bytes, *relayed: list[Array]) -> tuple[Any, Cost]:
+        task, arguments = _restored(call, relayed) if isinstance(call, bytes) else call
+        started = time.perf_counter()
         result = task(self._worker, *arguments)
         return result, Cost(time.perf_counter() - started, message_bytes(result))
 
-    def run_and_cut(self, call: Call, edges: list[int]) -> list[Any]:
+    def run_and_cut(self, edges: list[int], *call: Any) -> list[Any]:
         """The result in one piece for each range of slots, and then its cost."""
-        part, cost = self.run(call)
+        part, cost = self.run(*call)
         return [*(_cut(part, *span) for span in pairwise(edges)), cost]
 
     def add(self, size: int, *pieces: Partial) -> tuple[Array, Cost]:
@@ -71,8 +79,8 @@ class ShardWorker:
 class RayTeam:
     """A `Team` of `ShardWorker` actors."""
 
-    def __init__(self, workers: Sequence[Actor], threads: Threads) -> None:
-        self.threads, self._workers = threads, workers
+    def __init__(self, workers: Sequence[Actor], threads: Threads, n_nodes: int) -> None:
+        self.threads, self._workers, self._n_nodes = threads, workers, n_nodes
         self._traffic = Traffic([0.0] * self.size)
 
     @property
@@ -81,7 +89,7 @@ class RayTeam:
 
     def each(self, task: Callable[..., T], *arguments: Any) -> list[T]:
         call = self._published(task, arguments)
-        return self._results([worker.run.remote(call) for worker in self._workers])
+        return self._results([worker.run.remote(*call) for worker in self._workers])
 
     def total(self, slots: int, task: Callable[..., Partial], *arguments: Any) -> Array:
         if self.size <= 2 or slots * self.size < _GATHERED_ROWS:
@@ -90,7 +98,7 @@ class RayTeam:
         edges = [slots * index // self.size for index in range(self.size + 1)]
         call = self._published(task, arguments)
         cutters = (w.run_and_cut.options(num_returns=self.size + 1) for w in self._workers)
-        *ranges, costs = zip(*(cutter.remote(call, edges) for cutter in cutters), strict=True)
+        *ranges, costs = zip(*(cutter.remote(edges, *call) for cutter in cutters), strict=True)
         sums = [
             worker.add.remote(last - first, *pieces)
             for worker, (first, last), pieces in zip(
@@ -104,11 +112,20 @@ class RayTeam:
         traffic, self._traffic = self._traffic, Traffic([0.0] * self.size)
         return traffic
 
-    def _published(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def _published(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any]:
+        """The arguments of `ShardWorker.run`, the same for all workers."""
         call = task, arguments
         size = message_bytes(call)
         self._traffic.bytes_moved += size * self.size
-        return call if size < _INLINE_BYTES else ray.put(call)
+        if self._n_nodes <= _DIRECT_NODES or size <= _DIRECT_BYTES:
+            return [call if size < _INLINE_BYTES else ray.put(call)]
+        # Each worker passes on one slice of every array, so the call leaves our node only once.
+        buffers: list[pickle.PickleBuffer] = []
+        head = pickle.dumps(call, protocol=5, buffer_callback=buffers.append)
+        cuts = [np.array_split(np.frombuffer(each.raw(), np.uint8), self.size) for each in buffers]
+        relays = (w.relay.remote([cut[i] for cut in cuts]) for i, w in enumerate(self._workers))
+        self._traffic.bytes_moved += size
+        return [head, *relays]
 
     def _results(self, refs: list[Any]) -> list[Any]:
         results, costs = zip(*ray.get(refs), strict=True)
@@ -120,6 +137,10 @@ class RayTeam:
         for index, cost in enumerate(costs):
             self._traffic.busy_seconds[index] += cost.seconds
             self._traffic.bytes_moved += cost.bytes_sent
+
+
+def _restored(head: bytes, relayed: Sequence[list[Array]]) -> Call:
+    return pickle.loads(head, buffers=map(np.concatenate, zip(*relayed, strict=True)))
 
 
 def _cut(part: Partial, first: int, last: int) -> Partial:

@@ -1,6 +1,6 @@
 """Fits of data in memory, on one node with one core and one with two."""
 
-import os
+import json
 import subprocess
 import sys
 import time
@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import ray
 import scipy.sparse as sp
+from sklearn.datasets import dump_svmlight_file
 
 import raysolve
 from raysolve.api.inputs import checked_loss, open_executor
@@ -109,10 +110,14 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
         local = fit_on((LocalExecutor(executor._data, threads, 3), threads), *case, solver="s2gd")
         remote = fit_on(opened, *case, solver="s2gd")
         workers = executor._crew.workers
-        team = RayTeam(workers, threads)
+        team = RayTeam(workers, threads, n_nodes=4)
         slots = executor._deal.columns.n_slots
         team.total(slots, Worker.gradient)
         assert team.drain_traffic().rounds == 2
+        long = random.normal(size=(2_100_001, 1))  # so that the workers relay it to one another
+        for shard, seen in zip(executor._deal.shards, team.each(Worker.local, long), strict=True):
+            assert np.array_equal(seen, long[ray.get(shard).slots])
+        assert team.drain_traffic().bytes_moved > 4 * long.nbytes
         calls = [worker.__ray_call__.remote(lambda self: facts(self._worker)) for worker in workers]
         for compact, copied, kernels in ray.get(calls):
             assert compact
@@ -182,13 +187,15 @@ def test_auto_takes_the_cores_that_others_leave(nodes):
     nodes.assert_idle()
 
 
-def test_another_process_joins_by_address(nodes):
-    script = (
-        "import ray; from raysolve.cluster import runtime; runtime.connect();"
-        "assert not runtime.is_embedded() and ray.cluster_resources()['CPU'] == 3"
-    )
-    environment = os.environ | {"RAY_ADDRESS": nodes.cluster.address}
-    subprocess.run([sys.executable, "-c", script], env=environment, check=True, timeout=120)
+def test_the_command_line_joins_by_address(nodes, rows, tmp_path):
+    X, y = rows[0], rows[1] > 0
+    dump_svmlight_file(X, y, str(tmp_path / "rows.svm"))
+    command = [sys.executable, "-c", "from raysolve.cli import main; main()", "train", "rows.svm"]
+    flags = ["--address", nodes.cluster.address, "--workers", "auto", "--model", "model", "--json"]
+    output = subprocess.check_output([*command, *flags], cwd=tmp_path, timeout=300)
+    assert json.loads(output)["objective"] == pytest.approx(raysolve.solve(X, y).objective)
+    assert raysolve.load(tmp_path / "model").settings["n_workers"] == 2
+    nodes.assert_idle()
 
 
 @pytest.mark.parametrize(
