@@ -124,8 +124,8 @@ def kaczmarz(
     with Threads(checks.count("n_threads", n_threads)) as threads, ExitStack() as stack:
         system = _System(A, b, start, float(target), settings, threads)
         sinks = sinks_for(log_dir)
-        stack.callback(lambda: [sink.close(system.solved) for sink in sinks])
         for sink in sinks:
+            stack.callback(system.close, sink)
             sink.start(RunInfo({"solver": "kaczmarz", "n_threads": n_threads}, 0.0))
         system.solve(whole_row, step, sinks, callback)
     result = system.result()
@@ -177,6 +177,9 @@ class _System:
             if self.solved or (idle == _PATIENCE and self._test_consistency() is False):
                 return
         self._test_consistency()
+
+    def close(self, sink: Sink) -> None:
+        sink.close(self.solved)
 
     def _test_consistency(self) -> bool | None:
         """Kaczmarz cannot tell an inconsistent system from a slow one, but LSQR can."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.special import expit, softmax
 
 from raysolve import data
@@ -127,9 +126,5 @@ class Result:
 
 def load_like_training(X: Any, encoder: data.Encoder, *, need_target: bool) -> data.Dataset:
     """Read a source or a frame into the columns that a model was trained on."""
-    if data.is_frame(X) and isinstance(encoder, data.IndexEncoder):
-        # The model knows no names, so the frame's columns count by position.
-        matrix = checks.floats("X", X)
-        return data.Dataset(sp.csr_array(matrix), None, None, encoder)
     source = X if isinstance(X, data.Source) else data.read(X)
     return data.load(source, encoder, need_target=need_target)

@@ -169,6 +169,7 @@ class Worker:
     def probe(self, point: Array, caution: float) -> tuple[float, Array, Array]:
         """The loss, gradient and Hessian after shifting the intercepts and taking some steps."""
         size = point.size
+        kernel: Callable[..., float]
         kernel = subspace.probe if self.margins.shape[1] == 1 else subspace.probe_multinomial
 
         def measure(*arguments: Any) -> tuple[float, Array, Array]:

@@ -119,7 +119,7 @@ class MemoryState:
         else:
             plan = sharing.plan_for(worker, settings.sharing, self._table)
         # Rare features seldom change in two threads at once, so their changes count nearly whole.
-        crowding = np.clip(self.counts[: plan.private, 0] / (16 * plan.threads), 0.2, 1)
+        crowding = np.minimum(self.counts[: plan.private, 0] / (4 * plan.threads), 1)
         trust = 1 / (1 + (plan.damping - 1) * crowding)
         self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, trust, outputs)
 

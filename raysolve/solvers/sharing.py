@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self, TypeVar
 
 import numpy as np
@@ -19,13 +20,13 @@ from raysolve.threads import Threads, private_bytes, scratch
 
 T = TypeVar("T")
 
-# A thread exchanges a private feature about once for this many of its own updates to it, or
-# for as many as there are threads, since it reads every one's post.
+# A thread exchanges a private feature about once for this many of its own updates to it.
 _UPDATES_PER_EXCHANGE = 6
-# Up to here, private copies of even the rarest features beat atomic writes to them.
+# Up to here, private copies of even the rarest features beat atomic writes to them. With more
+# threads the damping costs more passes, so only the features that they would queue for are private.
 _FEW_THREADS = 4
 # With fewer rows for each thread, a pass is too short for exchanges to keep copies close.
-_FEW_ROWS = 2000
+_FEW_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,10 @@ class Plan:
     def damping(self) -> float:
         """What the sum of the threads' changes to a common feature is divided by.
 
-        Between two exchanges each thread corrects the same error. The sum is stable when
-        divided by over half their number, and slow when divided by all of it.
+        Between two exchanges each thread corrects the same error. A few threads need
+        little over half their number. Many need all of it, since their posts arrive late too.
         """
-        return 0.6 * self.threads if self.private else 1.0
+        return max(0.6 * self.threads, self.threads - 2) if self.private else 1.0
 
 
 def plan_sharing(
@@ -58,26 +59,26 @@ def plan_sharing(
     """`counts` are over `total_rows`, of which this shard has `rows`."""
     if threads == 1 or sharing == "racy":
         return Plan(threads, 0, plain=True)
-    if sharing == "atomic" or (sharing == "auto" and rows < _FEW_ROWS * threads):
+    if sharing == "atomic":
         return Plan.atomic(threads)
+    if sharing == "auto":
+        threads = max(2, min(threads, rows // _FEW_ROWS))
 
     def slots_hit(times: float, updates: float) -> int:
         """How many of the first slots are touched this many times in so many updates."""
         least = times * total_rows / updates
         return 1 + bisect_right(counts, -least, key=lambda count: -int(count))
 
-    worthwhile = counts.size + 1 if threads <= _FEW_THREADS else slots_hit(4 * threads, rows)
+    worthwhile = counts.size + 1 if threads <= _FEW_THREADS else slots_hit(0.5, threads)
     private = max(1, min(worthwhile, budget_slots // threads))
     ends: list[int] = []
     period = _exchange_period(threads) * _batch_size(rows, threads)
     while 1.5 * period * threads < rows:
-        ends.append(
-            min(private, max([slots_hit(max(_UPDATES_PER_EXCHANGE, threads), period), *ends]))
-        )
+        due = slots_hit(_UPDATES_PER_EXCHANGE, period)
+        ends.append(min(private, max([due, *ends])))
         period *= 2
-    entries = [
-        counts[a - 1 : b - 1].sum() for a, b in zip([1, *ends], [*ends, private], strict=True)
-    ]
+    edges = pairwise([1, *ends, private])
+    entries = [counts[first - 1 : last - 1].sum() for first, last in edges]
     mass = np.array(entries) / max(1, counts.sum())
     return Plan(threads, private, tuple(ends), tuple(mass))
 

@@ -99,7 +99,7 @@ def test_shuffling_sends_a_row_anywhere_with_equal_chance():
 
 def test_private_copies_stay_in_budget_on_a_big_machine():
     rows, features, threads, bytes_per_slot = 150_000_000, 50_000_000, 64, 64
-    counts = np.broadcast_to(np.uint32(10_000), features)  # every one is worth a copy
+    counts = np.broadcast_to(np.uint32(rows), features)  # every one is worth a copy
     budget = private_bytes(8 * 11 * rows)
     plan = plan_sharing("auto", threads, counts, rows, rows, budget // bytes_per_slot)
     assert 0 < plan.private * threads * bytes_per_slot <= budget < 8 * 11 * rows
@@ -108,5 +108,5 @@ def test_private_copies_stay_in_budget_on_a_big_machine():
 def test_many_threads_write_rare_features_atomically():
     counts = (1e6 / np.arange(1, 100_001)).astype(np.uint32)
     plan = plan_sharing("auto", 32, counts, 10**6, 10**6, 10**9)
-    assert 1000 < plan.private < 10_000
+    assert plan.private == 1 + 64  # the intercept, and features in one row of 2 * 32 or more
     assert list(plan.tier_ends) == sorted(plan.tier_ends)

@@ -51,8 +51,11 @@ def test_on_one_and_two_threads(solver, loss, penalty):
         with pytest.raises(raysolve.InputError, match="use 'asaga'"):
             raysolve.solve(*small(loss), **arguments)
         return
-    for n_threads in (1, 2):
-        check(raysolve.solve(*small(loss), n_threads=n_threads, **arguments), loss, penalty)
+    layouts = [{"n_threads": 1}, {"n_threads": 2}]
+    if "sharing" in SOLVERS[solver].support.settings:
+        layouts.append({"n_threads": 2, "sharing": "atomic"})
+    for layout in layouts:
+        check(raysolve.solve(*small(loss), **layout, **arguments), loss, penalty)
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)
@@ -63,15 +66,6 @@ def test_across_shards(loss, penalty):
     for solver in {"kromagnon", solvers[turn % len(solvers)]}:
         arguments = {"loss": loss, "solver": solver, "tol": 1e-8, **PENALTIES[penalty]}
         check(solve_in_shards(*small(loss), n_shards=3, **arguments), loss, penalty)
-
-
-@pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("solver", ["asaga", "kromagnon", "sdca"])
-def test_with_private_copies(solver, penalty):
-    if not supported(solver, "logistic", penalty):
-        solver = "qsaga"
-    arguments = {"solver": solver, "sharing": "private", "tol": 1e-8, **PENALTIES[penalty]}
-    check(raysolve.solve(*small(), n_threads=2, seed=0, **arguments), "logistic", penalty)
 
 
 @pytest.mark.parametrize(("n_threads", "n_shards"), [(1, 1), (2, 1), (1, 3)])
