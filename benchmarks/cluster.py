@@ -22,7 +22,6 @@ PROBLEM = {"fit_intercept": False, "n_threads": 1}
 SETUPS = {
     "1 worker": {"solver": "kromagnon", "n_workers": 1},
     "2 workers": {"solver": "kromagnon", "n_workers": 2},
-    "2 workers, accelerate=False": {"solver": "kromagnon", "n_workers": 2, "accelerate": False},
     "2 workers, accelerate=True": {"solver": "kromagnon", "n_workers": 2, "accelerate": True},
     "1 worker, solver='auto'": {"n_workers": 1},
 }
