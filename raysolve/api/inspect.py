@@ -87,7 +87,8 @@ def inspect(
         team = executor.team(columns, task)
         stats = gather_statistics(team, chosen_loss, task.n_slots, task.outputs)
         objective = Objective(team, stats, chosen_loss, task.penalty, fit_intercept)
-        choice = choose(objective, usable_solvers(chosen_loss, task.penalty, settings, 1))
+        usable = usable_solvers(chosen_loss, task.penalty, settings, 1)
+        choice = choose(objective, usable, task.penalty.project(objective.empty_model()))
         theory = Theory.of(objective, memory_state.mean_and_largest_smoothness(objective)[1])
         (lengths,) = team.each(_row_lengths)
 

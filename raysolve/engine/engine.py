@@ -42,12 +42,13 @@ class Engine:
         elif task.loss.width is None:
             task = _with_width_from_data(team, stats, task)
         self.objective = Objective(team, stats, task.loss, task.penalty, task.fit_intercept)
-        self._choice = choose(self.objective, self._usable)
+        start = self._first_params(task.init)
+        self._choice = choose(self.objective, self._usable, start)
         self._record = EpochRecord(epoch=0, solver=self._choice.solver, objective=np.inf)
         self._bound = 0.0
         if progress and progress.record.solver in self._usable:
             self._choice = self._choice._replace(solver=progress.record.solver)
-        self._begin(self._choice.solver, self._first_params(task.init))
+        self._begin(self._choice.solver, start)
         if progress:
             self._record = progress.record
             if progress.record.solver == self._solver.name and progress.step_size:

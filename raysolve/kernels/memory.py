@@ -165,12 +165,11 @@ def _step_groups(
                     add(replica, cell * FIELDS + MEAN, scratch[output] * value)
             entry += 1
         squares = 0.0
-        for cell in range(first, last):
-            shrunk = prox(
-                penalty, cell // outputs, cell % outputs, scratch[trials + cell], step, shrink
-            )
-            scratch[trials + cell] = shrunk
-            squares += shrunk * shrunk
+        for slot in range(load(penalty.group_starts, group), load(penalty.group_starts, group + 1)):
+            for output in range(outputs):
+                at = trials + slot * outputs + output
+                scratch[at] = prox(penalty, slot, output, scratch[at], step, shrink)
+                squares += scratch[at] ** 2
         factor = group_factor(penalty, sqrt(squares), step * shrink)
         for cell in range(first, last):
             move(replica, cell * FIELDS, scratch[olds + cell], factor * scratch[trials + cell])

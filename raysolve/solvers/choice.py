@@ -1,9 +1,12 @@
 """Which methods can solve a problem, and which of them `auto` picks."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import fields
 from typing import NamedTuple
 
 from raysolve.errors import InputError
+from raysolve.kernels.jit import Array
 from raysolve.problem import checks
 from raysolve.problem.losses import Loss
 from raysolve.problem.objective import Objective
@@ -13,6 +16,7 @@ from raysolve.solvers.newton import NEGLIGIBLE_COST, matrix_cost
 from raysolve.solvers.settings import Settings
 
 _GENERAL_SETTINGS = {"solver", "tol", "max_epochs", "seed"}
+_FEW_CONTENDERS = 3000
 
 
 class Choice(NamedTuple):
@@ -77,35 +81,45 @@ def _obstacle(
     return None
 
 
-def choose(objective: Objective, usable: list[str]) -> Choice:
+def choose(objective: Objective, usable: list[str], start: Array) -> Choice:
     """The first of `auto`'s preferences that is usable."""
-    for choice in _preferences(objective):
-        if choice.solver in usable:
-            return choice
+    if len(usable) > 1:
+        for choice in _preferences(objective, start):
+            if choice.solver in usable:
+                return choice
     return Choice(usable[0], "it takes the settings that were given")
 
 
-def stiffness(objective: Objective) -> float:
-    """The condition number over the number of rows. Stochastic passes grow with it."""
+def _preferences(objective: Objective, start: Array) -> Iterator[Choice]:
     stats, penalty = objective.stats, objective.penalty
-    if not penalty.strongly_convex:
-        return float("inf")
-    return objective.curvature * stats.mean_square_norm / (penalty.l2 * stats.n_rows)
-
-
-def _preferences(objective: Objective) -> list[Choice]:
-    stats, penalty, ratio = objective.stats, objective.penalty, stiffness(objective)
     hessian = matrix_cost(stats, stats.n_slots)
-    cheap_hessian = hessian <= 30 * stats.n_entries * stats.outputs
     wide = stats.n_slots > stats.n_rows / 2
-    selects = bool(penalty.l1 or penalty.group_strength or penalty.max_nonzero)
-    rules = [
-        (hessian <= 4 * NEGLIGIBLE_COST, "newton", "the problem is small enough to solve exactly"),
-        (ratio <= 2, "sdca", "with this much L2, dual ascent needs only a few passes"),
-        (ratio > 2 and cheap_hessian, "newton", "there are few features, so a Hessian is cheap"),
-        (ratio > 2 and selects and wide, "newton", "few features will survive the penalty"),
-        (ratio <= (1000 if wide else 30), "sdca", "dual ascent copes best with weak L2"),
-        (30 < ratio < float("inf"), "newton", "the problem is too ill-conditioned for short steps"),
-        (True, "kromagnon", "it takes any penalty, and its gradients serve the stop test too"),
-    ]
-    return [Choice(solver, reason) for applies, solver, reason in rules if applies]
+    # The condition number over the number of rows. A stochastic method's passes grow with it.
+    stiffness = math.inf
+    if penalty.strongly_convex:
+        stiffness = objective.curvature * stats.mean_square_norm / (penalty.l2 * stats.n_rows)
+
+    if hessian <= 4 * NEGLIGIBLE_COST:
+        yield Choice("newton", "the problem is small enough to solve exactly")
+    if stiffness <= 2:
+        yield Choice("sdca", "with this much L2, dual ascent needs only a few passes")
+    elif hessian <= 30 * stats.n_entries * stats.outputs:
+        yield Choice("newton", "there are few features, so a Hessian is cheap")
+    elif (penalty.l1 or penalty.group_strength or penalty.max_nonzero) and (
+        wide or _contenders(objective, start) <= _FEW_CONTENDERS
+    ):
+        yield Choice("newton", "few features will survive the penalty")
+    if stiffness <= 30 or stats.n_slots > stats.n_rows or (wide and stiffness <= 1000):
+        yield Choice("sdca", "dual ascent copes best with weak L2")
+    if 30 < stiffness < math.inf:
+        yield Choice("newton", "the problem is too ill-conditioned for short steps")
+    yield Choice("kromagnon", "it takes any penalty, and its gradients serve the stop test too")
+
+
+def _contenders(objective: Objective, start: Array) -> int:
+    """How many features are in use at the start, or pull hard enough to come into use."""
+    if objective.penalty.max_nonzero:
+        return 2 * objective.penalty.max_nonzero
+    gradient = objective.differentiate(start).gradient
+    assert gradient is not None
+    return int((start.any(axis=1) | (objective.penalty.urge_to_leave_zero(gradient) > 0)).sum())
