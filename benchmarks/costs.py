@@ -21,7 +21,7 @@ from problems import PROBLEMS
 
 import raysolve
 
-REPEATS = 7
+REPEATS = 5
 SPARSE = "flights", "reviews", "clicks"
 
 

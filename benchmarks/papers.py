@@ -130,7 +130,7 @@ def main():
         axes = figure.add_subplot(2, 3, index, title=experiment.__doc__)
         axes.set_ylabel("relative suboptimality")
         experiment(axes, flights)
-        axes.legend(fontsize=8)
+        axes.legend(fontsize=8, loc="lower left" if index > 4 else "best", framealpha=0.6)
         axes.grid(alpha=0.3)
     workloads.OUT.mkdir(exist_ok=True)
     figure.savefig(workloads.OUT / "papers.png", dpi=85)

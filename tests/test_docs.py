@@ -42,7 +42,7 @@ def folder(tmp_path):
     np.save(tmp_path / "y.npy", y)
     for name in ("clicks", "flights"):
         (tmp_path / name).mkdir()
-    for name in ("clicks/1.svm", "clicks/2.svm", "held-out.svm"):
+    for name in ("clicks/1.svm", "clicks/2.svm"):
         dump_svmlight_file(X, y, str(tmp_path / name))
     rng = np.random.default_rng(0)
     columns = {name: rng.choice(list("ABC"), len(y)) for name in ("tailnum", "origin", "dest")}
@@ -68,9 +68,15 @@ def test_the_examples_run(page, folder, monkeypatch):
 def test_the_examples_for_ray_run(folder):
     check = "assert result.converged and not grid.errors and not sweep.errors and model.n_epochs"
     (folder / "examples.py").write_text(f"{SETTING}{examples(*RAY_PAGES)}\n{check}\n")
-    environment = {k: v for k, v in os.environ.items() if k != "RAY_ADDRESS"} | {"HOME": str(folder)}
+    environment = {k: v for k, v in os.environ.items() if k != "RAY_ADDRESS"} | {
+        "HOME": str(folder)
+    }
     done = subprocess.run(
-        [sys.executable, "examples.py"], cwd=folder, env=environment, capture_output=True, timeout=300
+        [sys.executable, "examples.py"],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        timeout=300,
     )
     assert done.returncode == 0, done.stderr.decode()[-3000:]
 
@@ -91,7 +97,12 @@ def test_the_reference_names_everything_public():
     for function in (raysolve.solve, raysolve.path, raysolve.kaczmarz):
         parameters = inspect.signature(function).parameters.values()
         public |= {p.name for p in parameters if p.kind is not p.VAR_KEYWORD}
-    for cls in (raysolve.Result, raysolve.EpochRecord, raysolve.Inspection, raysolve.KaczmarzResult):
+    for cls in (
+        raysolve.Result,
+        raysolve.EpochRecord,
+        raysolve.Inspection,
+        raysolve.KaczmarzResult,
+    ):
         names = [field.name for field in dataclasses.fields(cls)] + dir(cls)
         public |= {name for name in names if not name.startswith("_")}
     assert public - mentioned == set()

@@ -14,7 +14,7 @@ from raysolve.cluster.loader import Loader
 from raysolve.engine.executor import default_threads
 from raysolve.kernels.jit import Array
 from raysolve.problem.shard import Shard
-from raysolve.problem.team import Traffic
+from raysolve.problem.team import Traffic, add_partials
 from raysolve.problem.worker import Partial, Worker
 from raysolve.threads import Threads
 
@@ -68,11 +68,11 @@ class ShardWorker:
     def run_and_cut(self, edges: list[int], *call: Any) -> list[Any]:
         """The result in one piece for each range of slots, and then its cost."""
         part, cost = self.run(*call)
-        return [*(_cut(part, *span) for span in pairwise(edges)), cost]
+        return [*(part.cut(*span) for span in pairwise(edges)), cost]
 
     def add(self, size: int, *pieces: Partial) -> tuple[Array, Cost]:
         started = time.perf_counter()
-        total = _added(pieces, size, self._threads)
+        total = add_partials(pieces, size, self._threads)
         return total, Cost(time.perf_counter() - started, total.nbytes)
 
 
@@ -93,7 +93,7 @@ class RayTeam:
 
     def total(self, slots: int, task: Callable[..., Partial], *arguments: Any) -> Array:
         if self.size <= 2 or slots * self.size < _GATHERED_ROWS:
-            return _added(self.each(task, *arguments), slots, self.threads)
+            return add_partials(self.each(task, *arguments), slots, self.threads)
         # Each worker adds up one range, so we receive one vector however many workers there are.
         edges = [slots * index // self.size for index in range(self.size + 1)]
         call = self._published(task, arguments)
@@ -141,25 +141,3 @@ class RayTeam:
 
 def _restored(head: bytes, relayed: Sequence[list[Array]]) -> Call:
     return pickle.loads(head, buffers=map(np.concatenate, zip(*relayed, strict=True)))
-
-
-def _cut(part: Partial, first: int, last: int) -> Partial:
-    """The rows for one range of slots, numbered from its start."""
-    if part.slots is None:
-        return Partial(None, part.values[first:last])
-    rows = slice(*np.searchsorted(part.slots, np.array([first, last], part.slots.dtype)))
-    return Partial(part.slots[rows] - first, part.values[rows])
-
-
-def _added(parts: Sequence[Partial], slots: int, threads: Threads) -> Array:
-    if len(parts) == 1 and parts[0].slots is None:
-        return parts[0].values
-    total = np.zeros((slots, *parts[0].values.shape[1:]))
-
-    def add(first: int, last: int) -> None:
-        span = total[first:last]
-        for rows, values in (_cut(part, first, last) for part in parts):
-            span[slice(None) if rows is None else rows] += values
-
-    threads.split(slots, add)
-    return total

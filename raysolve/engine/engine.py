@@ -17,7 +17,7 @@ from raysolve.problem.statistics import Statistics, gather_statistics
 from raysolve.problem.team import Team
 from raysolve.problem.worker import Worker
 from raysolve.solvers import SOLVERS
-from raysolve.solvers.choice import choose, usable_solvers
+from raysolve.solvers.choice import Choice, choose, usable_solvers
 from raysolve.solvers.pursuit import Pursuit
 from raysolve.solvers.settings import Settings
 from raysolve.solvers.theory import Theory
@@ -32,6 +32,7 @@ class Engine:
     @np.errstate(all="ignore")  # overflow is how divergence shows, and it is handled
     def __init__(self, team: Team, task: Task, progress: Progress | None = None) -> None:
         self._team, self._settings = team, task.settings
+        self._last_record_time = time.perf_counter()
         self._reports_gradient = task.reports_gradient
         self._usable = usable_solvers(task.loss, task.penalty, task.settings, team.size)
         stats = gather_statistics(team, task.loss, task.n_slots, task.outputs)
@@ -46,8 +47,8 @@ class Engine:
         self._choice = choose(self.objective, self._usable, start)
         self._record = EpochRecord(epoch=0, solver=self._choice.solver, objective=np.inf)
         self._bound = 0.0
-        if progress and progress.record.solver in self._usable:
-            self._choice = self._choice._replace(solver=progress.record.solver)
+        if progress and progress.record.solver == "newton" and "newton" in self._usable:
+            self._choice = Choice("newton", "it was in use before the fit was resumed")
         self._begin(self._choice.solver, start)
         if progress:
             self._record = progress.record
@@ -62,7 +63,7 @@ class Engine:
 
     @np.errstate(all="ignore")
     def step(self) -> Epoch:
-        started, epoch = time.perf_counter(), self._record.epoch + 1
+        epoch = self._record.epoch + 1
         point = (self._pursuit or self._solver).advance(self._point, epoch)
         hopeless = False
         if self._diverged(point):
@@ -78,7 +79,7 @@ class Engine:
         if finished:
             self._polish()
             activity += self._drain_activity()
-        self._record = self._next_record(activity, time.perf_counter() - started)
+        self._record = self._next_record(activity)
         verdict = self._verdict(problem) if finished else None
         params = self._point.params
         if self.objective.offset:
@@ -185,7 +186,9 @@ class Engine:
     def _passes_after(self, activity: Activity) -> float:
         return self._record.passes + activity.entries / max(1, self.objective.stats.n_entries)
 
-    def _next_record(self, activity: Activity, seconds: float) -> EpochRecord:
+    def _next_record(self, activity: Activity) -> EpochRecord:
+        now = time.perf_counter()
+        seconds, self._last_record_time = now - self._last_record_time, now
         last, traffic = self._record, self._team.drain_traffic()
         return EpochRecord(
             epoch=last.epoch + 1,

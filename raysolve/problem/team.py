@@ -64,17 +64,22 @@ class LocalTeam:
         return results
 
     def total(self, slots: int, task: Callable[..., Partial], *arguments: Any) -> Array:
-        return add_partials(self.each(task, *arguments), slots)
+        return add_partials(self.each(task, *arguments), slots, self.threads)
 
     def drain_traffic(self) -> Traffic:
         traffic, self._traffic = self._traffic, Traffic([0.0] * self.size)
         return traffic
 
 
-def add_partials(parts: Sequence[Partial], slots: int) -> Array:
+def add_partials(parts: Sequence[Partial], slots: int, threads: Threads) -> Array:
     if len(parts) == 1 and parts[0].slots is None:
         return parts[0].values
     total = np.zeros((slots, *parts[0].values.shape[1:]))
-    for part in parts:
-        total[slice(None) if part.slots is None else part.slots] += part.values
+
+    def add(first: int, last: int) -> None:
+        span = total[first:last]
+        for rows, values in (part.cut(first, last) for part in parts):
+            span[slice(None) if rows is None else rows] += values
+
+    threads.split(slots, add)
     return total

@@ -23,6 +23,13 @@ class Partial(NamedTuple):
     slots: Array | None  # the rows that are given, rising; None for all
     values: Array
 
+    def cut(self, first: int, last: int) -> "Partial":
+        """The rows for one range of slots, numbered from its start."""
+        if self.slots is None:
+            return Partial(None, self.values[first:last])
+        rows = slice(*np.searchsorted(self.slots, np.array([first, last], self.slots.dtype)))
+        return Partial(self.slots[rows] - first, self.values[rows])
+
 
 class Worker:
     """Vectors with a row for each slot arrive in the fit's numbering; see `local`."""

@@ -5,10 +5,8 @@ uses only products with it.
 """
 
 import math
-from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from raysolve.kernels.jit import Array
 from raysolve.problem.face import Face
@@ -17,6 +15,7 @@ from raysolve.problem.penalty import inner
 from raysolve.problem.statistics import Statistics
 from raysolve.problem.worker import Worker, add_tuples
 from raysolve.solvers.base import Solver, Support
+from raysolve.solvers.blas import serial_blas
 from raysolve.solvers.curvature import Hessian
 from raysolve.solvers.quadratic import QuadraticModel
 from raysolve.solvers.settings import Settings
@@ -59,7 +58,7 @@ class Newton(Solver):
 
     def advance(self, point: Point, epoch: int) -> Point:
         point = self.objective.visit(point)
-        with _blas().limit(limits=1):  # our own threads call BLAS side by side
+        with serial_blas():
             step, target = self._newton_step(point)
         return self._line_search(point, step, target)
 
@@ -164,8 +163,3 @@ class Newton(Solver):
             if not short < length < long:
                 length = math.sqrt(short * long) if short else long / 8
         return short
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")

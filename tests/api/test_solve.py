@@ -1,6 +1,7 @@
 import copy
 import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import scipy.sparse as sp
 from problems import categorical, small
 from reference import Reference
 from sklearn import metrics
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import raysolve
 from raysolve.solvers import SOLVERS
@@ -157,6 +159,15 @@ def test_an_error_in_the_callback_leaves_no_thread():
     with pytest.raises(ZeroDivisionError):
         raysolve.solve(*categorical(), n_threads=2, callback=lambda _: 1 / 0)
     assert set(threading.enumerate()) <= before
+
+
+def test_fits_side_by_side_agree_and_leave_blas_as_it_was():
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
+        before = threadpool_info()
+        results = list(pool.map(lambda _: raysolve.solve(X, Y, l1=0.01), range(24)))
+        assert threadpool_info() == before
+    for result in results:
+        np.testing.assert_allclose(result.coef, results[0].coef, atol=1e-10)
 
 
 def test_the_optimum_is_computed_once_for_each_problem(tmp_path, monkeypatch):

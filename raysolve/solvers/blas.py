@@ -1,0 +1,34 @@
+"""Holding BLAS to one thread while our own threads call it side by side."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """The limit is global. So when fits overlap, the first sets it and the last lifts it."""
+    global _users
+    with _lock:
+        if _users == 0:
+            _limit.enter_context(_libraries().limit(limits=1))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _limit.close()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
