@@ -27,7 +27,7 @@ class Study:
         self._problem = {"X": X, "y": y, "fit_intercept": False, **penalty}
         self.best = raysolve.solve(**self._problem, tol=1e-14)
 
-    def fit(self, solver, target=1e-10, limit=40, max_epochs=100_000, **settings):
+    def fit(self, solver, target=1e-10, limit=25, max_epochs=100_000, **settings):
         """The records, and the relative suboptimality of each."""
 
         def stop(record):

@@ -1,6 +1,6 @@
 """raysolve against its peers: seconds from a matrix in memory to a suboptimality of 1e-6.
 
-    python benchmarks/speed.py [PROBLEM ...] [--repeats 5] [--limit 30]
+    python benchmarks/speed.py [PROBLEM ...] [--repeats 5] [--limit 25]
 
 Every contestant climbs the same ladder of tolerances, each a quarter of the last, until its answer
 is good enough. Then all take turns at the tolerance that they need, and the medians are compared.
@@ -170,7 +170,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", help=", ".join(PROBLEMS))
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--limit", type=float, default=30, help="seconds for one fit")
+    parser.add_argument("--limit", type=float, default=25, help="seconds for one fit")
     options = parser.parse_args()
     os.environ.update(OMP_NUM_THREADS=str(THREADS), OPENBLAS_NUM_THREADS=str(THREADS))
     OUT.mkdir(exist_ok=True)
