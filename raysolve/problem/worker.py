@@ -175,18 +175,17 @@ class Worker:
 
     def probe(self, point: Array, caution: float) -> tuple[float, Array, Array]:
         """The loss, gradient and Hessian after shifting the intercepts and taking some steps."""
-        size = point.size
-        kernel: Callable[..., float]
-        kernel = subspace.probe if self.margins.shape[1] == 1 else subspace.probe_multinomial
+        _, targets, weights = self.examples
+        size, single = point.size, self.margins.shape[1] == 1
+        kernel = subspace.probe if single else subspace.probe_multinomial
+        at = targets, weights, self.margins, self._directions, frozen(point), caution
 
-        def measure(*arguments: Any) -> tuple[float, Array, Array]:
-            *common, first, last = arguments
+        def measure(first: int, last: int) -> tuple[float, Array, Array]:
             gradient, lower = scratch(size), scratch(size * size).reshape(size, size)
-            value = kernel(*common, gradient, lower, first, last)
+            value = kernel(self.loss.terms, *at, gradient, lower, first, last)
             return value, gradient, lower + np.tril(lower, -1).T
 
-        at = self.margins, self._directions, frozen(point), caution
-        return add_tuples(self.over_margins(measure, *at))
+        return add_tuples(self.threads.split(targets.size, measure))
 
 
 def add_tuples(parts: list[Any]) -> Any:
