@@ -33,7 +33,7 @@ def test_a_fit_loads_neither_ray_nor_scikit_learn():
 
 
 def test_a_second_process_with_a_new_penalty_compiles_nothing():
-    run(f"{FIT}\nfit(l1=0.01, l2=0.01)")
+    run(f"{FIT}\nfit(l1=0.01, l2=0.01, n_threads=2)")
     counted = f"""{FIT}
 from numba.core import event
 with event.install_recorder("numba:compile") as compilations:
