@@ -38,7 +38,7 @@ def test_a_second_process_with_a_new_penalty_compiles_nothing():
 from numba.core import event
 with event.install_recorder("numba:compile") as compilations:
     fit(l1=0.002, l2=0.3)
-    fit(l1=0.02, n_threads=2, sample_weight=np.arange(300), loss="squared")
+    fit(l1=0.02, l2=0.001, n_threads=2, sample_weight=np.arange(300), loss="squared")
 print(len(compilations.buffer))
 """
     assert run(counted) == "0"
