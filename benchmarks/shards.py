@@ -11,7 +11,7 @@ import time
 from problems import PROBLEMS, TARGET
 
 from raysolve.api.inputs import checked_loss, training_set
-from raysolve.api.session import Audience, Session
+from raysolve.api.session import Monitoring, Session
 from raysolve.api.tasks import plan_task
 from raysolve.engine.executor import LocalExecutor
 from raysolve.problem.penalty import Penalty
@@ -35,8 +35,8 @@ def epochs(problem, shards, accelerate):
         plan = plan_task(
             data.summary, loss, Penalty(**penalty), settings, fit_intercept, None, shards, threads
         )
-        audience = Audience(time.perf_counter(), callback=stop_at_target)
-        return Session(LocalExecutor(data, threads, shards), *plan, audience).fit().n_epochs
+        monitoring = Monitoring(time.perf_counter(), callback=stop_at_target)
+        return Session(LocalExecutor(data, threads, shards), *plan, monitoring).fit().n_epochs
 
 
 if __name__ == "__main__":

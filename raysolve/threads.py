@@ -10,7 +10,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 
 T = TypeVar("T")
 

@@ -12,15 +12,14 @@ from typing import Any
 from pyarrow import fs
 from ray import tune
 
-from raysolve import data
+from raysolve import checks, data
 from raysolve.api.inputs import checked_cluster, loaded, stays_remote
 from raysolve.api.solve import solve
 from raysolve.cluster.runtime import connect
+from raysolve.data.matrix import checked_matrix
 from raysolve.engine.checkpoint import FILE_NAME, CheckpointFolder
 from raysolve.errors import InputError
 from raysolve.model.result import Result
-from raysolve.problem import checks
-from raysolve.problem.matrix import checked_matrix
 from raysolve.threads import Threads
 from raysolve.tracking.records import EpochRecord
 

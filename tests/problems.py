@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from raysolve.api.inputs import checked_loss, training_set
-from raysolve.api.session import Audience, Session
+from raysolve.api.session import Monitoring, Session
 from raysolve.api.tasks import plan_task
 from raysolve.engine.executor import LocalExecutor
 from raysolve.problem.penalty import checked_penalty
@@ -95,4 +95,4 @@ def planned(
 
 def solve_in_shards(X, y, callback=None, **arguments):
     with planned(X, y, **arguments) as plan:
-        return Session(*plan, Audience(time.perf_counter(), callback=callback)).fit()
+        return Session(*plan, Monitoring(time.perf_counter(), callback=callback)).fit()

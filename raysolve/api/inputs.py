@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from raysolve import data
+from raysolve import checks, data
 from raysolve.cluster.options import ClusterOptions, Request
+from raysolve.data.matrix import as_matrix, checked_matrix
 from raysolve.engine.executor import (
     Executor,
     LocalExecutor,
@@ -19,15 +20,8 @@ from raysolve.engine.executor import (
     weight_unit,
 )
 from raysolve.errors import InputError
-from raysolve.problem import checks
-from raysolve.problem.losses import (
-    LOSSES,
-    Loss,
-    checked_classes,
-    distinct_labels,
-    encoded_targets,
-)
-from raysolve.problem.matrix import as_matrix, checked_matrix
+from raysolve.losses import LOSSES, Loss
+from raysolve.losses.targets import checked_classes, distinct_labels, encoded_targets
 from raysolve.threads import Threads, available_cores
 
 

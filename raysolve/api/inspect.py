@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from raysolve import checks
 from raysolve.api.inputs import checked_loss, open_executor
 from raysolve.api.tasks import plan_task
 from raysolve.engine.executor import LocalExecutor
-from raysolve.problem import checks
-from raysolve.problem.objective import Objective
 from raysolve.problem.penalty import checked_penalty
-from raysolve.problem.statistics import gather_statistics
-from raysolve.problem.worker import Worker
-from raysolve.solvers import memory_state
+from raysolve.shards.objective import Objective
+from raysolve.shards.statistics import gather_statistics
+from raysolve.shards.worker import Worker
 from raysolve.solvers.choice import choose, usable_solvers
+from raysolve.solvers.memory import state as memory_state
+from raysolve.solvers.memory.theory import Theory
 from raysolve.solvers.settings import Settings
-from raysolve.solvers.theory import Theory
 
 _PENALTY_ARGUMENTS = "l1 l2 penalty_weights groups group_penalty bounds max_nonzero"
 
@@ -81,10 +81,10 @@ def inspect(
         assert isinstance(executor, LocalExecutor)
         summary, settings = executor.summary, Settings()
         checked = checked_penalty(*summary.shape, **penalty)
-        columns, task = plan_task(
+        features, task = plan_task(
             summary, chosen_loss, checked, settings, fit_intercept, None, None, threads
         )
-        team = executor.team(columns, task)
+        team = executor.team(features, task)
         stats = gather_statistics(team, chosen_loss, task.n_slots, task.outputs)
         objective = Objective(team, stats, chosen_loss, task.penalty, fit_intercept)
         usable = usable_solvers(chosen_loss, task.penalty, settings, 1)

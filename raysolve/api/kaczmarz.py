@@ -12,17 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from raysolve import data
+from raysolve import checks, data
 from raysolve.api.sinks import sinks_for
+from raysolve.data.matrix import as_matrix, checked_matrix
 from raysolve.engine.executor import default_threads
 from raysolve.errors import ConvergenceWarning, InputError
-from raysolve.kernels.jit import Array
-from raysolve.problem import checks
-from raysolve.problem.columns import order_columns
-from raysolve.problem.matrix import as_matrix, checked_matrix
+from raysolve.jit import Array
 from raysolve.problem.penalty import Penalty
-from raysolve.problem.shard import build_shard
-from raysolve.problem.worker import Worker
+from raysolve.shards.feature_order import order_features
+from raysolve.shards.shard import build_shard
+from raysolve.shards.worker import Worker
 from raysolve.solvers.kaczmarz import Kaczmarz
 from raysolve.solvers.settings import Settings
 from raysolve.threads import Threads, available_cores
@@ -150,8 +149,8 @@ class _System:
         self._started, matrix = time.perf_counter(), checked_matrix(A, threads, "A")
         self._A, self._start, self._target, self._settings = matrix.X, start, target, settings
         self._b = b - matrix.X @ start if start.any() else b
-        self._columns = order_columns(matrix.column_counts, matrix.shape, Penalty(), threads)
-        self._worker = Worker(build_shard(matrix, b, None, self._columns, threads), threads)
+        self._features = order_features(matrix.column_counts, matrix.shape, Penalty(), threads)
+        self._worker = Worker(build_shard(matrix, b, None, self._features, threads), threads)
         self._history: list[EpochRecord] = []
         self._least_squares: tuple[Array, float] | None = None  # only if it is no solution
         self._consistent: bool | None = None
@@ -212,7 +211,7 @@ class _System:
         )
 
     def _x(self) -> Array:
-        return self._start + self._columns.to_coef(self._solver.x)[:, 0]
+        return self._start + self._features.to_coef(self._solver.x)[:, 0]
 
     def result(self) -> KaczmarzResult:
         x, residual = self._x(), self._solver.residual

@@ -8,19 +8,19 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from raysolve import checks
 from raysolve.api.inputs import checked_loss, open_executor
-from raysolve.api.session import Audience, Session
+from raysolve.api.session import Monitoring, Session
 from raysolve.api.tasks import plan_task
 from raysolve.api.validation import Validation
 from raysolve.cluster.options import ClusterOptions
 from raysolve.engine.executor import Executor
 from raysolve.engine.task import Task, finish
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 from raysolve.model.result import Result
-from raysolve.problem import checks
-from raysolve.problem.columns import Columns
 from raysolve.problem.penalty import Penalty, checked_penalty, column
+from raysolve.shards.feature_order import FeatureOrder
 from raysolve.solvers.settings import Settings
 from raysolve.tracking.records import EpochRecord
 
@@ -131,22 +131,22 @@ def path(
             group_penalty=float(groups is not None and ratio < 1),
             bounds=bounds,
         )
-        columns, task = plan_task(
+        features, task = plan_task(
             summary, chosen_loss, at(1.0, unit), method, fit_intercept, None, n_workers, pool
         )
         held_out = None if validation is None else Validation(validation, chosen_loss, summary)
         if grid is None:
-            largest = _zeroing_strength(executor, columns, task)
+            largest = _zeroing_strength(executor, features, task)
             smallest = min_ratio or (1e-2 if summary.shape[1] > summary.shape[0] else 1e-3)
             grid = largest * np.geomspace(1, smallest, n_strengths)
         results = []
         for strength in grid.tolist():
             task = replace(task, penalty=at(strength, task.penalty))
-            audience = Audience(time.perf_counter(), callback=callback, validation=held_out)
-            results.append(last := Session(executor, columns, task, audience).fit())
+            monitoring = Monitoring(time.perf_counter(), callback=callback, validation=held_out)
+            results.append(last := Session(executor, features, task, monitoring).fit())
             coef = last.coef.reshape(last.n_features, -1)
             width = last.settings["loss_width"] or task.loss.width
-            init = columns.to_params(coef, np.atleast_1d(last.intercept))
+            init = features.to_params(coef, np.atleast_1d(last.intercept))
             task = replace(task, init=init, loss=replace(task.loss, width=width))
     return RegularizationPath(grid, tuple(results))
 
@@ -158,7 +158,7 @@ def _checked_strengths(strengths: ArrayLike) -> Array:
     return -np.sort(-grid)
 
 
-def _zeroing_strength(executor: Executor, columns: Columns, task: Task) -> float:
+def _zeroing_strength(executor: Executor, features: FeatureOrder, task: Task) -> float:
     """The smallest multiple of the task's L1 and group penalties that zeroes all they apply to."""
     unit = task.penalty
     if (unit.low > 0).any() or (unit.high < 0).any():
@@ -169,9 +169,9 @@ def _zeroing_strength(executor: Executor, columns: Columns, task: Task) -> float
     held = Penalty(low=np.where(free, unit.low, 0.0), high=np.where(free, unit.high, 0.0))
     exact = Settings(solver="newton", tol=1e-10, seed=task.settings.seed)
     null_fit = replace(task, penalty=held, settings=exact, reports_gradient=True)
-    progress, _ = finish(executor.launch(columns, null_fit, None))
-    assert progress.gradient is not None
-    gradient = np.where(free[:, None], 0.0, progress.gradient)
+    state, _ = finish(executor.launch(features, null_fit, None))
+    assert state.gradient is not None
+    gradient = np.where(free[:, None], 0.0, state.gradient)
     low, high = np.where(unit.low < 0, -np.inf, 0.0), np.where(unit.high > 0, np.inf, 0.0)
     # Zero is optimal just when the gradient there is a feasible dual point without scaling.
     weak = 1e-6 * float((np.abs(gradient[~free]) / thresholds[~free]).max(initial=0))

@@ -7,16 +7,16 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
+from raysolve import checks
 from raysolve.api.inputs import checked_loss, open_executor
 from raysolve.api.optimum import find_optimum
-from raysolve.api.session import Audience, Session
+from raysolve.api.session import Monitoring, Session
 from raysolve.api.sinks import sinks_for
 from raysolve.api.tasks import plan_task
 from raysolve.api.validation import Validation
 from raysolve.cluster.options import ClusterOptions
 from raysolve.errors import InputError
 from raysolve.model.result import Result
-from raysolve.problem import checks
 from raysolve.problem.penalty import checked_penalty
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.settings import Settings
@@ -196,14 +196,14 @@ def solve(
             bounds=bounds,
             max_nonzero=max_nonzero,
         )
-        columns, task = plan_task(
+        features, task = plan_task(
             summary, chosen_loss, penalty, settings, fit_intercept, init, n_workers, threads
         )
         held_out = None if validation is None else Validation(validation, chosen_loss, summary)
         if isinstance(optimum, str):
             paused = time.perf_counter()
-            optimum = find_optimum(executor, columns, task)
+            optimum = find_optimum(executor, features, task)
             started += time.perf_counter() - paused
         folder = None if checkpoint_dir is None else os.fspath(checkpoint_dir)
-        audience = Audience(started, sinks, callback, optimum, held_out, early_stopping, folder)
-        return Session(executor, columns, task, audience).fit()
+        monitoring = Monitoring(started, sinks, callback, optimum, held_out, early_stopping, folder)
+        return Session(executor, features, task, monitoring).fit()

@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from raysolve import data
+from raysolve import checks, data
+from raysolve.data.matrix import as_matrix
 from raysolve.engine.executor import DataSummary
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
-from raysolve.model.metrics import checked_targets, encoded_metrics, selection_metric
+from raysolve.jit import Array
+from raysolve.losses import Loss
+from raysolve.model.metrics import checked_targets, encoded_metrics
 from raysolve.model.prediction import margins_of
 from raysolve.model.result import load_like_training
-from raysolve.problem import checks
-from raysolve.problem.losses import Loss
-from raysolve.problem.matrix import as_matrix
 
 
 class Validation:
@@ -40,7 +39,7 @@ class Validation:
         except InputError as error:
             raise InputError(f"in the validation set, {error}") from None
         self._weights = weights
-        self.metric = selection_metric(loss)
+        self.metric = loss.metric
 
     def measure(self, coef: Array, intercept: Any) -> dict[str, float]:
         margins = margins_of(self._X, coef, intercept)

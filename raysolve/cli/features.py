@@ -10,7 +10,7 @@ from raysolve.cli.options import Options
 from raysolve.data.encoder import Numeric
 from raysolve.data.names import require_names
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 
 def names_columns(options: Options) -> bool:

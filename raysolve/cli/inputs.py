@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
-from raysolve import data
+from raysolve import checks, data
 from raysolve.api.inputs import checked_loss, checked_workers
 from raysolve.cli.features import feature_arguments
 from raysolve.cli.flags import DEFAULTS
@@ -13,9 +13,8 @@ from raysolve.cli.options import Cluster, Columns, Encoding, Files, Method, Opti
 from raysolve.cli.terminal import counted, say
 from raysolve.cluster.options import ClusterOptions
 from raysolve.errors import InputError
-from raysolve.model.storage import load
-from raysolve.problem import checks
-from raysolve.problem.losses import Loss
+from raysolve.losses import Loss
+from raysolve.model.result import load
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.settings import Settings
 

@@ -17,8 +17,7 @@ from raysolve.cli.predict import label_text
 from raysolve.cli.summaries import fit_fields, fit_rows
 from raysolve.cli.terminal import counted, emit, emit_json, emit_table, shown
 from raysolve.errors import InputError
-from raysolve.model.result import Result
-from raysolve.model.storage import load
+from raysolve.model.result import Result, load
 
 Inputs = Annotated[
     list[str], typer.Argument(metavar="DATA...|CONFIG.yaml|MODEL", help="What to describe.")

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from raysolve.cli import kinds
 from raysolve.errors import InputError
-from raysolve.problem.losses import LOSSES
+from raysolve.losses import LOSSES
 from raysolve.solvers import SOLVERS
 
 # Flags that are shorter than their key. A config may use either.

@@ -13,10 +13,9 @@ from raysolve.cli.inputs import load_held_out, report_repairs
 from raysolve.cli.options import Columns, Files
 from raysolve.cli.summaries import metric_rows
 from raysolve.cli.terminal import emit, emit_json, emit_table, printable, say, shown
-from raysolve.kernels.jit import Array
-from raysolve.model.result import Result
-from raysolve.model.storage import load
-from raysolve.problem.losses import LOSSES
+from raysolve.jit.compiler import Array
+from raysolve.losses import LOSSES
+from raysolve.model.result import Result, load
 
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A file that `train` wrote.")]
 Data = Annotated[list[str], typer.Argument(metavar="DATA...", help="Files, folders or globs.")]

@@ -4,8 +4,6 @@ from typing import Annotated, Any
 
 import typer
 
-from raysolve.api.report import report as write_report
-from raysolve.api.scale import scale as study_scaling
 from raysolve.cli import inputs
 from raysolve.cli import options as groups
 from raysolve.cli.flags import Json, Quiet, flag_name, gather, with_flags
@@ -15,6 +13,8 @@ from raysolve.cli.outputs import check_writable, files_read, tensorboard_command
 from raysolve.cli.terminal import emit, emit_json, emit_table, say, stdout_reserved
 from raysolve.cli.train import Inputs
 from raysolve.errors import InputError
+from raysolve.studies.report.report import report as write_report
+from raysolve.studies.scaling.study import scale as study_scaling
 
 _PLOT_FORMATS = ".png", ".svg", ".pdf"
 

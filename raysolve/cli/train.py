@@ -18,7 +18,6 @@ from raysolve.cli.progress import Progress, showing_progress
 from raysolve.cli.summaries import fit_fields, fit_rows, metric_rows
 from raysolve.cli.terminal import counted, emit_json, emit_table, stdout_reserved
 from raysolve.errors import InputError
-from raysolve.model.metrics import selection_metric
 from raysolve.model.result import Result
 
 Inputs = Annotated[
@@ -51,7 +50,7 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
 
     loss = inputs.loss_of(options)
     tol = DEFAULTS["tol"] if options.tol is None else options.tol
-    with showing_progress(tol, selection_metric(loss), quiet) as progress, stdout_reserved():
+    with showing_progress(tol, loss.metric, quiet) as progress, stdout_reserved():
         rows, held_out = _rows(options, progress)
         result = _fit(options, rows, held_out, progress)
     result.save(model)

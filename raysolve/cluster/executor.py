@@ -8,13 +8,13 @@ from typing import NamedTuple, TypeVar
 
 import ray
 
+from raysolve.cluster.actors import ActorGroup
 from raysolve.cluster.calls import Lost, Ref
-from raysolve.cluster.crew import Crew
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.engine.executor import DataSummary, TrainingSet
-from raysolve.engine.task import Epoch, Outline, Progress, Run, Task
+from raysolve.engine.task import Epoch, FitState, Run, Setup, Task
 from raysolve.errors import ClusterError, InputError
-from raysolve.problem.columns import Columns
+from raysolve.shards.feature_order import FeatureOrder
 from raysolve.threads import Threads
 
 T = TypeVar("T")
@@ -22,10 +22,10 @@ T = TypeVar("T")
 _log = logging.getLogger("raysolve")
 
 
-class _Deal(NamedTuple):
+class _StoredShards(NamedTuple):
     """Shards in the object store. The driver owns them, so they outlive any actor."""
 
-    columns: Columns
+    features: FeatureOrder
     nodes: list[str]
     sizes: list[int]
     shards: list[Ref]
@@ -38,35 +38,35 @@ class RayExecutor(ABC):
 
     def __init__(self, request: Request, options: ClusterOptions) -> None:
         self._request, self._options = request, options
-        self._crew: Crew | None = None
-        self._deal: _Deal | None = None
-        self._running: tuple[Crew, Outline] | None = None
-        self._job: tuple[Columns, Task] | None = None
+        self._actors: ActorGroup | None = None
+        self._stored: _StoredShards | None = None
+        self._running: tuple[ActorGroup, Setup] | None = None
+        self._job: tuple[FeatureOrder, Task] | None = None
         self._restarts = 0
 
     @abstractmethod
-    def _make_shards(self, crew: Crew, columns: Columns, task: Task) -> list[Ref]: ...
+    def _make_shards(self, actors: ActorGroup, features: FeatureOrder, task: Task) -> list[Ref]: ...
 
-    def launch(self, columns: Columns, task: Task, progress: Progress | None) -> Run:
+    def launch(self, features: FeatureOrder, task: Task, state: FitState | None) -> Run:
         if self._job:
             self._restarts = 0
-        self._job, self._progress, self._running = (columns, task), progress, None
-        self._earlier_restarts = progress.record.restarts if progress else 0
-        self.outline()
+        self._job, self._state, self._running = (features, task), state, None
+        self._earlier_restarts = state.record.restarts if state else 0
+        self.setup()
         return self
 
-    def outline(self) -> Outline:
-        return self._persist(lambda: self._engine()[1])
+    def setup(self) -> Setup:
+        return self._with_restarts(lambda: self._engine()[1])
 
     def step(self) -> Epoch:
-        progress, verdict = self._persist(lambda: self._engine()[0].step())
-        record = replace(progress.record, restarts=self._earlier_restarts + self._restarts)
-        self._progress = replace(progress, record=record)
-        return Epoch(self._progress, verdict)
+        state, verdict = self._with_restarts(lambda: self._engine()[0].step())
+        record = replace(state.record, restarts=self._earlier_restarts + self._restarts)
+        self._state = replace(state, record=record)
+        return Epoch(self._state, verdict)
 
     def close(self) -> None:
-        self._deal = None
-        self._dismiss()
+        self._stored = None
+        self._release_actors()
 
     def _expect_rows(self, n_rows: int) -> None:
         if (self._request.workers or 1) > n_rows:
@@ -75,37 +75,41 @@ class RayExecutor(ABC):
             )
         self._request = replace(self._request, at_most=n_rows)
 
-    def _hire(self) -> Crew:
-        self._crew = self._crew or Crew(self._request, self._options)
-        return self._crew
+    def _actor_group(self) -> ActorGroup:
+        self._actors = self._actors or ActorGroup(self._request, self._options)
+        return self._actors
 
-    def _dismiss(self) -> None:
-        crew, self._crew, self._running = self._crew, None, None
-        if crew:
-            crew.close()
+    def _release_actors(self) -> None:
+        actors, self._actors, self._running = self._actors, None, None
+        if actors:
+            actors.close()
 
-    def _engine(self) -> tuple[Crew, Outline]:
+    def _engine(self) -> tuple[ActorGroup, Setup]:
         if self._running is None:
             assert self._job
-            columns, task = self._job
-            crew = self._hire()
-            shards = self._shards(crew, columns, task)
-            held = crew.attach(shards, use_all_threads=self._request.threads is not None)
+            features, task = self._job
+            actors = self._actor_group()
+            shards = self._shards(actors, features, task)
+            held = actors.attach(shards, use_all_threads=self._request.threads is not None)
             if held != self.summary.shape[0]:
                 raise ClusterError(f"the workers hold {held} of {self.summary.shape[0]} rows")
-            self._running = crew, crew.start(task, self._progress)
+            self._running = actors, actors.start(task, self._state)
         return self._running
 
-    def _shards(self, crew: Crew, columns: Columns, task: Task) -> list[Ref]:
-        old = self._deal
-        if old and old.columns is columns and (old.nodes, old.sizes) == (crew.nodes(), crew.sizes):
+    def _shards(self, actors: ActorGroup, features: FeatureOrder, task: Task) -> list[Ref]:
+        old = self._stored
+        if (
+            old
+            and old.features is features
+            and (old.nodes, old.sizes) == (actors.nodes(), actors.sizes)
+        ):
             return old.shards
-        self._deal = old = None  # makes room in the object store
-        shards = self._make_shards(crew, columns, task)
-        self._deal = _Deal(columns, crew.nodes(), crew.sizes, shards)
+        self._stored = old = None  # makes room in the object store
+        shards = self._make_shards(actors, features, task)
+        self._stored = _StoredShards(features, actors.nodes(), actors.sizes, shards)
         return shards
 
-    def _persist(self, action: Callable[[], T]) -> T:
+    def _with_restarts(self, action: Callable[[], T]) -> T:
         """Repeat an action with new actors until nothing is lost during it."""
         while True:
             try:
@@ -120,9 +124,9 @@ class RayExecutor(ABC):
                 self._restarts += 1
                 self._request = replace(self._request, may_shrink=True)
                 if loss.data_too:
-                    self._deal = None
+                    self._stored = None
                 # Survivors go too: they may be busy with the abandoned epoch for a long time.
-                self._dismiss()
+                self._release_actors()
 
 
 class MemoryExecutor(RayExecutor):
@@ -138,5 +142,5 @@ class MemoryExecutor(RayExecutor):
     def digest(self) -> int:
         return self._data.digest(self._threads)
 
-    def _make_shards(self, crew: Crew, columns: Columns, task: Task) -> list[Ref]:
-        return list(map(ray.put, self._data.shards(columns, task, crew.sizes, self._threads)))
+    def _make_shards(self, actors: ActorGroup, features: FeatureOrder, task: Task) -> list[Ref]:
+        return list(map(ray.put, self._data.shards(features, task, actors.sizes, self._threads)))

@@ -11,21 +11,22 @@ import scipy.sparse as sp
 
 from raysolve import data
 from raysolve.cluster.calls import Ref
+from raysolve.data.matrix import checked_matrix
 from raysolve.engine.executor import row_digest
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
-from raysolve.problem.columns import Columns
-from raysolve.problem.losses import Loss, checked_classes, distinct_labels, encoded_targets
-from raysolve.problem.matrix import checked_matrix
+from raysolve.jit import Array
+from raysolve.losses import Loss
+from raysolve.losses.targets import checked_classes, distinct_labels, encoded_targets
 from raysolve.problem.penalty import Penalty
-from raysolve.problem.shard import Shard, build_shard, compacted
+from raysolve.shards.feature_order import FeatureOrder
+from raysolve.shards.shard import Shard, build_shard, compacted
 from raysolve.threads import Threads
 
 # More labels than this are checked where they are, as they may be a regression's targets.
 _MANY_LABELS = 10_000
 
 
-class Glance(NamedTuple):
+class RowSummary(NamedTuple):
     """What the workers' encoded rows must agree on."""
 
     labels: Array | None
@@ -33,7 +34,7 @@ class Glance(NamedTuple):
     sparse: bool
 
 
-class Batch(NamedTuple):
+class RowBlock(NamedTuple):
     X: Any
     targets: Array
     weights: Array | None
@@ -45,7 +46,7 @@ class Loader:
     def __init__(self, threads: Threads) -> None:
         self._threads = threads
         self._parsed: list[data.Parsed] = []
-        self._kept: list[Batch] = []
+        self._kept: list[RowBlock] = []
 
     def parse(self, source: data.Source, parts: Sequence[data.Part | Ref]) -> list[data.Survey]:
         """A survey of each part, which is a stretch of a file or a block of a Ray dataset."""
@@ -65,7 +66,7 @@ class Loader:
             surveys.append(parsed.survey())
         return surveys
 
-    def encode(self, encoder: data.Encoder, loss: Loss) -> Glance:
+    def encode(self, encoder: data.Encoder, loss: Loss) -> RowSummary:
         count = len(self._parsed)
         dataset = data.concatenate([self._parsed.pop(0).encode(encoder) for _ in range(count)])
         self._matrix = checked_matrix(dataset.X, self._threads)
@@ -76,7 +77,7 @@ class Loader:
         if labels is not None and len(labels) > _MANY_LABELS:
             checked_classes(loss, labels)
         weight_range = None if weights is None else (weights.min(), weights.max())
-        return Glance(labels, weight_range, sp.issparse(self._matrix.X))
+        return RowSummary(labels, weight_range, sp.issparse(self._matrix.X))
 
     def conform(self, loss: Loss, classes: Array | None, unit: float | None, sparse: bool) -> int:
         """Adopt what all have agreed on, and return the rows' digest."""
@@ -89,8 +90,10 @@ class Loader:
     def column_counts(self) -> Array | None:
         return self._matrix.column_counts
 
-    def deal(self, own: int, sizes: Sequence[int], first_row: int, seed: int) -> list[Batch | None]:
-        """A batch for each other worker, in proportion to `sizes`, and a None that ends the list.
+    def deal(
+        self, own: int, sizes: Sequence[int], first_row: int, seed: int
+    ) -> list[RowBlock | None]:
+        """A block for each other worker, in proportion to `sizes`, and a None that ends the list.
 
         `first_row` counts the rows of earlier dealers, so that all follow one round-robin, in
         which every worker gets a row before any gets two. Which rows those are is random.
@@ -100,32 +103,36 @@ class Loader:
         turns = np.concatenate([np.flatnonzero(np.greater(sizes, k)) for k in range(max(sizes))])
         receivers = np.resize(np.roll(turns, -first_row), y.size)
         np.random.default_rng([seed, own]).shuffle(receivers)
-        batches: list[Batch | None] = [None] * (len(sizes) + 1)
+        blocks: list[RowBlock | None] = [None] * (len(sizes) + 1)
         for receiver in range(len(sizes)):
             rows = np.flatnonzero(receivers == receiver)
             chosen = X if rows.size == y.size else X[rows]
-            batch = Batch(chosen, y[rows], None if weights is None else weights[rows])
+            block = RowBlock(chosen, y[rows], None if weights is None else weights[rows])
             if receiver == own:
-                self._kept = [batch]
+                self._kept = [block]
             else:
-                batches[receiver] = batch
-        return batches
+                blocks[receiver] = block
+        return blocks
 
     def assemble(
-        self, columns: Columns, penalty: Penalty, one_of_several: bool, *received: Batch | None
+        self,
+        features: FeatureOrder,
+        penalty: Penalty,
+        one_of_several: bool,
+        *received: RowBlock | None,
     ) -> Shard:
-        X, targets, weights = _joined(self._kept + [batch for batch in received if batch])
+        X, targets, weights = _joined(self._kept + [block for block in received if block])
         self._kept = []
         matrix = checked_matrix(X, self._threads)
-        shard = build_shard(matrix, targets, weights, columns, self._threads)
+        shard = build_shard(matrix, targets, weights, features, self._threads)
         return compacted(shard, penalty, self._threads) if one_of_several else shard
 
 
-def _joined(batches: list[Batch]) -> Batch:
-    if len(batches) == 1:
-        return batches[0]
-    blocks, targets, weights = zip(*batches, strict=True)
-    return Batch(
+def _joined(blocks: list[RowBlock]) -> RowBlock:
+    if len(blocks) == 1:
+        return blocks[0]
+    blocks, targets, weights = zip(*blocks, strict=True)
+    return RowBlock(
         sp.vstack(blocks, format="csr") if sp.issparse(blocks[0]) else np.concatenate(blocks),
         np.concatenate(targets),
         None if weights[0] is None else np.concatenate(weights),

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from raysolve import checks
 from raysolve.errors import InputError
-from raysolve.problem import checks
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,13 +22,13 @@ Host = TypeVar("Host")  # a node's id, or a bundle's index
 _PATIENCE = 3.0
 
 
-class Seat(NamedTuple):
+class Bundle(NamedTuple):
     threads: int
     options: dict[str, Any]  # for the actor
 
 
 class Placement(NamedTuple):
-    seats: list[Seat]
+    bundles: list[Bundle]
     group: PlacementGroup | None = None  # if it is ours to remove
 
     @property
@@ -82,7 +82,7 @@ def _unreserved(request: Request) -> Placement:
     """Our own Ray has nobody to share with, so its workers may outnumber the cores."""
     needed = (request.workers or 1) * (request.threads or 1)
     cores = {"here": max(needed, *_node_cores().values())}
-    return Placement([Seat(threads, {"num_cpus": 0}) for _, threads in plan(request, cores)])
+    return Placement([Bundle(threads, {"num_cpus": 0}) for _, threads in plan(request, cores)])
 
 
 def _within(group: PlacementGroup, request: Request) -> Placement:
@@ -90,8 +90,8 @@ def _within(group: PlacementGroup, request: Request) -> Placement:
     cores = {index: int(bundle.get("CPU", 0)) for index, bundle in enumerate(group.bundle_specs)}
     # The caller sits in the first bundle, unless that was empty and so is not listed.
     cores[0] -= math.ceil(ray.get_runtime_context().get_assigned_resources().get("CPU", 0))
-    if seats := plan(replace(request, may_shrink=False), cores):
-        return Placement([_seat(group, *seat) for seat in seats])
+    if bundles := plan(replace(request, may_shrink=False), cores):
+        return Placement([_bundle(group, *bundle) for bundle in bundles])
     raise ClusterError(
         f"the fit does not fit in its placement group. Wanted: {request}. Free CPUs in the "
         f"group's bundles: {list(cores.values())}. In Tune, use raysolve.tune.resources."
@@ -101,32 +101,32 @@ def _within(group: PlacementGroup, request: Request) -> Placement:
 def _reserve(request: Request, deadline: float) -> Placement | None:
     """All the cores at once, so that two fits cannot each hold a part and wait for the rest."""
     # Whole nodes come first, because the free counts trail a fit that has just ended.
-    seats = plan(request, _node_cores())
+    bundles = plan(request, _node_cores())
     while True:
-        placement = _ask_for(seats, request)
+        placement = _ask_for(bundles, request)
         try:
-            earlier = seats
-            while seats == earlier and (left := deadline - time.monotonic()) > 0:
+            earlier = bundles
+            while bundles == earlier and (left := deadline - time.monotonic()) > 0:
                 if _granted(placement, min(left, _PATIENCE)):
                     return placement
-                seats = plan(request, _free_cores()) or earlier
+                bundles = plan(request, _free_cores()) or earlier
         except BaseException:
             placement.release()
             raise
         placement.release()
-        if seats == earlier:
+        if bundles == earlier:
             return None
 
 
-def _ask_for(seats: list[tuple[str, int]], request: Request) -> Placement:
+def _ask_for(bundles: list[tuple[str, int]], request: Request) -> Placement:
     # A request that no present nodes can meet still tells an autoscaler what is missing.
-    threads = [count for _, count in seats] or [request.threads or 1] * (request.workers or 1)
+    threads = [count for _, count in bundles] or [request.threads or 1] * (request.workers or 1)
     group = ray.util.placement_group(
         [{"CPU": count} for count in threads],
         strategy="SPREAD",
-        bundle_label_selector=[{"ray.io/node-id": node} for node, _ in seats] or None,
+        bundle_label_selector=[{"ray.io/node-id": node} for node, _ in bundles] or None,
     )
-    return Placement([_seat(group, *seat) for seat in enumerate(threads)], group)
+    return Placement([_bundle(group, *bundle) for bundle in enumerate(threads)], group)
 
 
 def _granted(placement: Placement, seconds: float) -> bool:
@@ -138,9 +138,9 @@ def _granted(placement: Placement, seconds: float) -> bool:
     return True
 
 
-def _seat(group: PlacementGroup, bundle: int, threads: int) -> Seat:
-    strategy = PlacementGroupSchedulingStrategy(group, bundle)
-    return Seat(threads, {"num_cpus": threads, "scheduling_strategy": strategy})
+def _bundle(group: PlacementGroup, index: int, threads: int) -> Bundle:
+    strategy = PlacementGroupSchedulingStrategy(group, index)
+    return Bundle(threads, {"num_cpus": threads, "scheduling_strategy": strategy})
 
 
 def _node_cores() -> dict[str, int]:

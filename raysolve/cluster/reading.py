@@ -9,18 +9,19 @@ import numpy as np
 import ray
 
 from raysolve import data
+from raysolve.cluster.actors import ActorGroup
 from raysolve.cluster.calls import Ref, gather
-from raysolve.cluster.crew import Crew
 from raysolve.cluster.executor import RayExecutor
-from raysolve.cluster.loader import Glance, Loader
+from raysolve.cluster.loader import Loader, RowSummary
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.runtime import connect
 from raysolve.engine.executor import DataSummary, weight_unit
 from raysolve.engine.task import Task
 from raysolve.errors import ClusterError, InputError
-from raysolve.kernels.jit import Array
-from raysolve.problem.columns import Columns
-from raysolve.problem.losses import Loss, checked_classes
+from raysolve.jit import Array
+from raysolve.losses import Loss
+from raysolve.losses.targets import checked_classes
+from raysolve.shards.feature_order import FeatureOrder
 
 
 class SourceExecutor(RayExecutor):
@@ -33,16 +34,18 @@ class SourceExecutor(RayExecutor):
         self._source, self._loss = source, loss
         self._blocks: list[Ref] = []  # of a Ray dataset
         self._digest: int | None = None
-        self._reading_crew: Crew | None = None  # the one that holds rows it has not yet dealt
+        self._reading_actors: ActorGroup | None = (
+            None  # the one that holds rows it has not yet dealt
+        )
         self._rows_read: dict[int, int] = {}  # by worker, for those that have any
 
     def load(self) -> None:
         if self._source.paths:
             data.split(self._source, 1)  # refuses a missing file before Ray starts
-        self._persist(lambda: self._read(self._hire()))
+        self._with_restarts(lambda: self._read(self._actor_group()))
         self._expect_rows(self.summary.shape[0])
-        if self._crew and len(self._crew.workers) > self.summary.shape[0]:
-            self._dismiss()
+        if self._actors and len(self._actors.workers) > self.summary.shape[0]:
+            self._release_actors()
 
     def digest(self) -> int:
         assert self._digest is not None
@@ -52,42 +55,44 @@ class SourceExecutor(RayExecutor):
         self._blocks = []
         super().close()
 
-    def _hire(self) -> Crew:
-        if self._crew is None and self._source.frame is not None:
+    def _actor_group(self) -> ActorGroup:
+        if self._actors is None and self._source.frame is not None:
             connect(self._options.address)
             # Ray Data needs cores too, so it has to finish before the workers reserve them.
             self._blocks = self._source.frame.to_arrow_refs()
-        return super()._hire()
+        return super()._actor_group()
 
-    def _read(self, crew: Crew) -> None:
-        surveys = self._survey(crew)
+    def _read(self, actors: ActorGroup) -> None:
+        surveys = self._survey(actors)
         encoder, _, n_rows = data.merge_surveys(self._source, surveys)
-        glances: list[Glance] = gather(self._on_readers(crew, Loader.encode, encoder, self._loss))
-        classes, sparse = self._classes(glances), any(glance.sparse for glance in glances)
-        terms = self._loss, classes, _weight_unit(glances), sparse
-        digest = sum(gather(self._on_readers(crew, Loader.conform, *terms))) % 2**64
+        summaries: list[RowSummary] = gather(
+            self._on_readers(actors, Loader.encode, encoder, self._loss)
+        )
+        classes, sparse = self._classes(summaries), any(summary.sparse for summary in summaries)
+        terms = self._loss, classes, _weight_unit(summaries), sparse
+        digest = sum(gather(self._on_readers(actors, Loader.conform, *terms))) % 2**64
         shape = n_rows, encoder.n_features
         if self._digest is None:
-            counts = self._column_counts(crew, shape[1]) if sparse else None
+            counts = self._column_counts(actors, shape[1]) if sparse else None
             self.summary, self._digest = DataSummary(shape, counts, classes, encoder), digest
         elif (digest, shape) != (self._digest, self.summary.shape):
             raise ClusterError(
                 f"{self._source.name} had to be read again, but it has changed since the fit began"
             )
-        self._reading_crew = crew
+        self._reading_actors = actors
 
-    def _survey(self, crew: Crew) -> list[data.Survey]:
+    def _survey(self, actors: ActorGroup) -> list[data.Survey]:
         """Have each worker parse its share. The surveys come in the order of the rows."""
-        crew.nodes()
+        actors.nodes()
         source, parts = self._source, self._blocks
         if source.paths:
-            parts = data.split(source, sum(crew.sizes) if len(crew.workers) > 1 else 1)
+            parts = data.split(source, sum(actors.sizes) if len(actors.workers) > 1 else 1)
         sizes = [part.size if isinstance(part, data.Part) else 1 for part in parts]
-        shares, options = _shared_out(sizes, crew.sizes), replace(source, frame=None)
+        shares, options = _shared_out(sizes, actors.sizes), replace(source, frame=None)
         found = gather(
             [
                 worker.load.remote(Loader.parse, options, [parts[index] for index in share])
-                for worker, share in zip(crew.workers, shares, strict=True)
+                for worker, share in zip(actors.workers, shares, strict=True)
             ]
         )
         rows = [sum(survey.n_rows for survey in surveys) for surveys in found]
@@ -95,35 +100,40 @@ class SourceExecutor(RayExecutor):
         by_part = dict(zip(chain(*shares), chain(*found), strict=True))
         return [by_part[index] for index in range(len(parts))]
 
-    def _on_readers(self, crew: Crew, step: Callable[..., Any], *arguments: Any) -> list[Ref]:
+    def _on_readers(
+        self, actors: ActorGroup, step: Callable[..., Any], *arguments: Any
+    ) -> list[Ref]:
         shared = [ray.put(argument) for argument in arguments]
-        return [crew.workers[index].load.remote(step, *shared) for index in self._rows_read]
+        return [actors.workers[index].load.remote(step, *shared) for index in self._rows_read]
 
-    def _classes(self, glances: Sequence[Glance]) -> Array | None:
-        labels = [glance.labels for glance in glances if glance.labels is not None]
+    def _classes(self, summaries: Sequence[RowSummary]) -> Array | None:
+        labels = [summary.labels for summary in summaries if summary.labels is not None]
         return checked_classes(self._loss, np.unique(np.concatenate(labels))) if labels else None
 
-    def _column_counts(self, crew: Crew, n_features: int) -> Array:
-        counts, refs = np.zeros(n_features, np.int64), self._on_readers(crew, Loader.column_counts)
+    def _column_counts(self, actors: ActorGroup, n_features: int) -> Array:
+        counts, refs = (
+            np.zeros(n_features, np.int64),
+            self._on_readers(actors, Loader.column_counts),
+        )
         while refs:  # one at a time, since each is as long as the model
             counts += gather([refs.pop()])[0]
         return counts
 
-    def _make_shards(self, crew: Crew, columns: Columns, task: Task) -> list[Ref]:
-        if self._reading_crew is not crew:
-            self._read(crew)
-        self._reading_crew = None
+    def _make_shards(self, actors: ActorGroup, features: FeatureOrder, task: Task) -> list[Ref]:
+        if self._reading_actors is not actors:
+            self._read(actors)
+        self._reading_actors = None
         first_rows = accumulate(self._rows_read.values(), initial=0)
         dealt = [
-            crew.workers[index]
-            .load.options(num_returns=len(crew.workers) + 1)
-            .remote(Loader.deal, index, crew.sizes, first_row, task.settings.seed)
+            actors.workers[index]
+            .load.options(num_returns=len(actors.workers) + 1)
+            .remote(Loader.deal, index, actors.sizes, first_row, task.settings.seed)
             for index, first_row in zip(self._rows_read, first_rows, strict=False)
         ]
-        layout = ray.put(columns), ray.put(task.penalty), len(crew.workers) > 1
+        layout = ray.put(features), ray.put(task.penalty), len(actors.workers) > 1
         return [
-            worker.load.remote(Loader.assemble, *layout, *(batches[index] for batches in dealt))
-            for index, worker in enumerate(crew.workers)
+            worker.load.remote(Loader.assemble, *layout, *(blocks[index] for blocks in dealt))
+            for index, worker in enumerate(actors.workers)
         ]
 
 
@@ -138,8 +148,8 @@ def _shared_out(sizes: Sequence[int], cores: Sequence[int]) -> list[list[int]]:
     return [sorted(share) for share in shares]
 
 
-def _weight_unit(glances: Sequence[Glance]) -> float | None:
-    ranges = [glance.weight_range for glance in glances if glance.weight_range]
-    if 0 < len(ranges) < len(glances):
+def _weight_unit(summaries: Sequence[RowSummary]) -> float | None:
+    ranges = [summary.weight_range for summary in summaries if summary.weight_range]
+    if 0 < len(ranges) < len(summaries):
         raise InputError("some of the files have sample weights and some have none")
     return weight_unit(np.min(ranges), np.max(ranges)) if ranges else None

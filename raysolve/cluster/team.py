@@ -12,10 +12,10 @@ import ray
 from raysolve.cluster.calls import Actor, message_bytes
 from raysolve.cluster.loader import Loader
 from raysolve.engine.executor import default_threads
-from raysolve.kernels.jit import Array
-from raysolve.problem.shard import Shard
-from raysolve.problem.team import Traffic, add_partials
-from raysolve.problem.worker import Partial, Worker
+from raysolve.jit import Array
+from raysolve.shards.shard import Shard
+from raysolve.shards.team import Traffic, add_partials
+from raysolve.shards.worker import Partial, Worker
 from raysolve.threads import Threads
 
 T = TypeVar("T")

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raysolve.data.notation import matches
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 TEXT = pa.large_string()
 

@@ -14,8 +14,8 @@ from raysolve.data.dataset import Place, Stray, quoted
 from raysolve.data.notation import MISSING, NUMBERS, Kind, Notation, classify, is_ambiguous
 from raysolve.data.text import ENCODING_ADVICE
 from raysolve.errors import InputError
-from raysolve.kernels.columns import add_mantissas
-from raysolve.kernels.jit import Array, frozen
+from raysolve.jit.compiler import Array, frozen
+from raysolve.kernels.parsing.columns import add_mantissas
 
 # A survey keeps no more distinct values than this of a column that seems numeric.
 FEW = 10_000

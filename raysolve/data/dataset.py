@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from raysolve.data.encoder import LABEL_DTYPES, Encoder, TableEncoder
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 # Gives "file, line 7". Finding a line can mean reading the file again, so it waits for an error.
 Place = Callable[[], str]

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from raysolve.kernels.columns import fnv1a
-from raysolve.kernels.jit import Array, frozen
+from raysolve.jit.compiler import Array, frozen
+from raysolve.kernels.parsing.columns import fnv1a
 
 
 def scramble(hashes: Array) -> Array:

@@ -10,7 +10,7 @@ from raysolve.data.parts import split
 from raysolve.data.source import Source
 from raysolve.data.surveys import Survey
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 
 def load_split(

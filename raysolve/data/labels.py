@@ -14,7 +14,7 @@ from raysolve.data.dataset import Place, Stray
 from raysolve.data.encoder import LABEL_DTYPES, LabelType
 from raysolve.data.notation import MISSING, NUMBERS, Kind
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 _EXACT_DIGITS = 15
 

@@ -17,7 +17,7 @@ from raysolve.data.formats import Layout, layout_of
 from raysolve.data.source import MAX_FEATURES, MAX_LINE_BYTES, check_width
 from raysolve.data.text import Text
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 if TYPE_CHECKING:
     from raysolve.data.cells import Cells

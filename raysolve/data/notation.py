@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 
 class Kind(IntEnum):

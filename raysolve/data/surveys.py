@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from raysolve.data.encoder import Encoder
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 if TYPE_CHECKING:
     from raysolve.data.labels import LabelSurvey

@@ -17,8 +17,8 @@ from raysolve.data.parallel import thread_map
 from raysolve.data.parts import Part
 from raysolve.data.text import Text
 from raysolve.errors import InputError
-from raysolve.kernels import svmlight as grammar
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
+from raysolve.kernels.parsing import svmlight as grammar
 
 _MAX_HASHED_INDEX = 2**63 - 2
 _TOKEN = re.compile(rb"[^ \t\r\n#]*")

@@ -15,7 +15,7 @@ from raysolve.data.hashing import hash_texts, scramble
 from raysolve.data.names import folded
 from raysolve.data.notation import matches
 from raysolve.data.parallel import thread_map
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 # Rows are assembled in blocks that stay in cache while the columns are written across them.
 _BLOCK_CELLS = 2**17

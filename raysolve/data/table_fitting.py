@@ -17,7 +17,7 @@ from raysolve.data.notation import MISSING, NUMBERS, Kind
 from raysolve.data.parallel import thread_map
 from raysolve.data.source import HASH_WIDTH, Source, check_width
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit.compiler import Array
 
 # "36 months" and "60 months" are categories, but a column of many such values is a measure.
 _MOST_QUANTITY_LEVELS = 20

@@ -8,9 +8,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from raysolve.engine.task import Outline, Verdict
+from raysolve.engine.task import Setup, Verdict
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 from raysolve.model import storage
 from raysolve.model.archive import read_archive, replacing, write_archive
 from raysolve.model.result import Result
@@ -41,7 +41,7 @@ class Checkpoint:
     asked: dict[str, Any]  # the settings as they were given, and the seed
     ended: bool  # whether the engine gave its verdict
     step_size: float | None
-    outline: Outline
+    setup: Setup
     best: Best | None
 
     def verdict_for(self, settings: Settings) -> Verdict | None:
@@ -61,7 +61,7 @@ class Checkpoint:
         return Verdict(met, message, model.objective, model.gap)
 
 
-class Keeper:
+class Checkpointer:
     """Keeps the checkpoints of one problem."""
 
     def __init__(self, location: str, fingerprint: str) -> None:
@@ -169,9 +169,9 @@ class CheckpointFolder:
 
 
 def _to_parts(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Array]]:
-    header, arrays = storage.to_parts(checkpoint.model)
+    header, arrays = storage.to_parts(vars(checkpoint.model))
     header |= {name: getattr(checkpoint, name) for name in _PLAIN_FIELDS}
-    header["outline"] = checkpoint.outline._asdict()
+    header["outline"] = checkpoint.setup._asdict()
     if best := checkpoint.best:
         header["best_epoch"] = best.epoch
         arrays |= {"best_coef": best.coef, "best_intercept": best.intercept}
@@ -179,10 +179,10 @@ def _to_parts(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Array]]
 
 
 def _from_parts(header: dict[str, Any], arrays: dict[str, Array]) -> Checkpoint:
-    model, best = storage.from_parts(header, arrays), None
+    model, best = Result(**storage.from_parts(header, arrays)), None
     if not model.history:
         raise ValueError("it holds no epoch")
     if "best_epoch" in header:
         best = Best(header["best_epoch"], arrays["best_coef"], arrays["best_intercept"])
     plain = {name: header[name] for name in _PLAIN_FIELDS}
-    return Checkpoint(model, outline=Outline(**header["outline"]), best=best, **plain)
+    return Checkpoint(model, setup=Setup(**header["outline"]), best=best, **plain)

@@ -6,21 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from raysolve.engine.task import Epoch, Outline, Progress, Task, Verdict, finish
-from raysolve.engine.watch import Watch
+from raysolve.engine.convergence import ConvergenceMonitor
+from raysolve.engine.pursuit import Pursuit
+from raysolve.engine.task import Epoch, FitState, Setup, Task, Verdict, finish
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
-from raysolve.problem.activity import Activity
-from raysolve.problem.losses import LOSSES
-from raysolve.problem.objective import Objective, Point
-from raysolve.problem.statistics import Statistics, gather_statistics
-from raysolve.problem.team import Team
-from raysolve.problem.worker import Worker
+from raysolve.jit import Array
+from raysolve.losses import LOSSES
+from raysolve.losses.dispatch import loss_terms
+from raysolve.shards.activity import Activity
+from raysolve.shards.objective import Objective, Point
+from raysolve.shards.statistics import Statistics, gather_statistics
+from raysolve.shards.team import Team
+from raysolve.shards.worker import Worker
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.choice import Choice, choose, usable_solvers
-from raysolve.solvers.pursuit import Pursuit
+from raysolve.solvers.memory.theory import Theory
 from raysolve.solvers.settings import Settings
-from raysolve.solvers.theory import Theory
 from raysolve.tracking.records import EpochRecord
 
 # No gap below the rounding of the objective can be certified.
@@ -30,16 +31,14 @@ _EPOCHS_PER_SEPARATION_TEST = 50
 
 class Engine:
     @np.errstate(all="ignore")  # overflow is how divergence shows, and it is handled
-    def __init__(self, team: Team, task: Task, progress: Progress | None = None) -> None:
+    def __init__(self, team: Team, task: Task, state: FitState | None = None) -> None:
         self._team, self._settings = team, task.settings
         self._last_record_time = time.perf_counter()
         self._reports_gradient = task.reports_gradient
         self._usable = usable_solvers(task.loss, task.penalty, task.settings, team.size)
         stats = gather_statistics(team, task.loss, task.n_slots, task.outputs)
-        if progress:
-            task = replace(
-                task, loss=replace(task.loss, width=progress.width), init=progress.params
-            )
+        if state:
+            task = replace(task, loss=replace(task.loss, width=state.width), init=state.params)
         elif task.loss.width is None:
             task = _with_width_from_data(team, stats, task)
         self.objective = Objective(team, stats, task.loss, task.penalty, task.fit_intercept)
@@ -47,19 +46,19 @@ class Engine:
         self._choice = choose(self.objective, self._usable, start)
         self._record = EpochRecord(epoch=0, solver=self._choice.solver, objective=np.inf)
         self._bound = 0.0
-        if progress and progress.record.solver == "newton" and "newton" in self._usable:
+        if state and state.record.solver == "newton" and "newton" in self._usable:
             self._choice = Choice("newton", "it was in use before the fit was resumed")
         self._begin(self._choice.solver, start)
-        if progress:
-            self._record = progress.record
-            if progress.record.solver == self._solver.name and progress.step_size:
-                self._solver.step_size = progress.step_size
+        if state:
+            self._record = state.record
+            if state.record.solver == self._solver.name and state.step_size:
+                self._solver.step_size = state.step_size
 
-    def outline(self) -> Outline:
+    def setup(self) -> Setup:
         stats = self.objective.stats
         smoothness = self.objective.curvature * stats.mean_square_norm
         limit = Theory.of(self.objective, smoothness).overlap_limit
-        return Outline(*self._choice, self._team.size, stats.n_threads, limit)
+        return Setup(*self._choice, self._team.size, stats.n_threads, limit)
 
     @np.errstate(all="ignore")
     def step(self) -> Epoch:
@@ -70,8 +69,8 @@ class Engine:
             point, hopeless = self._best, not self._solver.back_off()
         self._move_to(point)
         activity = self._drain_activity()
-        self._watch.note(point.value, self._bound, self._error, self._passes_after(activity))
-        if self._watch.on_plateau:
+        self._monitor.note(point.value, self._bound, self._error, self._passes_after(activity))
+        if self._monitor.on_plateau:
             self._solver.on_plateau()
 
         problem = self._reason_to_stop(epoch, hopeless)
@@ -84,12 +83,12 @@ class Engine:
         params = self._point.params
         if self.objective.offset:
             params = np.vstack([params[0] + self.objective.offset, params[1:]])
-        width = self.objective.loss.terms.width
+        width = loss_terms(self.objective.loss).width
         gradient = self._point.gradient if self._reports_gradient else None
-        progress = Progress(params, self._record, width, self._solver.step_size, gradient)
+        state = FitState(params, self._record, width, self._solver.step_size, gradient)
         if not finished and self._newton_may_take_over() and self._struggles(hopeless):
             self._begin("newton", self._best.params)
-        return Epoch(progress, verdict)
+        return Epoch(state, verdict)
 
     def _first_params(self, init: Array | None) -> Array:
         params = self.objective.empty_model()
@@ -106,7 +105,7 @@ class Engine:
         self._best = self._solver.start(params)
         if not np.isfinite(self._best.value):
             raise InputError("the objective overflows at the start; check init and bounds")
-        self._start_value, self._watch = self._best.value, Watch(self._best.value)
+        self._start_value, self._monitor = self._best.value, ConvergenceMonitor(self._best.value)
         self._move_to(self._best)
 
     def _diverged(self, point: Point) -> bool:
@@ -139,7 +138,7 @@ class Engine:
         return "newton" in self._usable and self._solver.name != "newton"
 
     def _struggles(self, hopeless: bool) -> bool:
-        return hopeless or self._watch.too_slow_for(self._settings.tol)
+        return hopeless or self._monitor.too_slow_for(self._settings.tol)
 
     def _reason_to_stop(self, epoch: int, hopeless: bool) -> str | None:
         if epoch >= self._settings.max_epochs:
@@ -150,7 +149,7 @@ class Engine:
             return None
         if hopeless:
             return "it diverges however short its step. Try solver='auto'"
-        if self._settings.tol and self._watch.idle_epochs >= self._solver.patience:
+        if self._settings.tol and self._monitor.idle_epochs >= self._solver.patience:
             limit = "rounding" if self._solver.name == "newton" else "rounding or noise"
             return f"it stalled at the limit of {limit}, so this tolerance cannot be reached"
         return None
@@ -178,7 +177,7 @@ class Engine:
             )
         elif not converged:
             message = f"{self._solver.name} did not converge: {problem}. {message}"
-        return Verdict(converged, message, self._point.value, self._gap)
+        return Verdict(bool(converged), message, self._point.value, self._gap)
 
     def _drain_activity(self) -> Activity:
         return sum(self._team.each(Worker.drain_activity), Activity())

@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from raysolve.data import Encoder
+from raysolve.data.matrix import Matrix
 from raysolve.engine.engine import Engine
-from raysolve.engine.task import Progress, Run, Task
+from raysolve.engine.task import FitState, Run, Task
 from raysolve.errors import InputError
-from raysolve.kernels.digest import sum_row_hashes
-from raysolve.kernels.jit import Array, frozen
+from raysolve.jit import Array, frozen
+from raysolve.kernels.passes.digest import sum_row_hashes
 from raysolve.kernels.rows import Rows
-from raysolve.problem.columns import Columns
-from raysolve.problem.matrix import Matrix
-from raysolve.problem.shard import Shard, frozen_rows, shuffled_shards
-from raysolve.problem.team import LocalTeam
+from raysolve.shards.feature_order import FeatureOrder
+from raysolve.shards.shard import Shard, frozen_rows, shuffled_shards
+from raysolve.shards.team import LocalTeam
 from raysolve.threads import Threads
 
 # With fewer matrix entries than this, a second thread costs more than it gains.
@@ -41,8 +41,8 @@ class Executor(Protocol):
     def digest(self) -> int:
         """The `row_digest` of all the rows."""
 
-    def launch(self, columns: Columns, task: Task, progress: Progress | None) -> Run:
-        """Start an engine, in place of any earlier one. Shards are reused if `columns` is."""
+    def launch(self, features: FeatureOrder, task: Task, state: FitState | None) -> Run:
+        """Start an engine, in place of any earlier one. Shards are reused if `features` is."""
 
     def close(self) -> None: ...
 
@@ -66,11 +66,11 @@ class TrainingSet:
         return row_digest(self.matrix, self.targets, self.weights, threads)
 
     def shards(
-        self, columns: Columns, task: Task, sizes: Sequence[int], threads: Threads
+        self, features: FeatureOrder, task: Task, sizes: Sequence[int], threads: Threads
     ) -> Iterator[Shard]:
         """Shards with rows in proportion to `sizes`, made one at a time."""
         data = self.matrix, self.targets, self.weights
-        return shuffled_shards(*data, columns, task.penalty, sizes, task.settings.seed, threads)
+        return shuffled_shards(*data, features, task.penalty, sizes, task.settings.seed, threads)
 
 
 def weight_unit(least: float, greatest: float) -> float | None:
@@ -107,7 +107,7 @@ class LocalExecutor:
 
     def __init__(self, data: TrainingSet, threads: Threads, n_shards: int = 1) -> None:
         self._data, self._threads, self._n_shards = data, threads, n_shards
-        self._columns: Columns | None = None
+        self._features: FeatureOrder | None = None
         self._shards: list[Shard] = []
 
     @property
@@ -117,15 +117,15 @@ class LocalExecutor:
     def digest(self) -> int:
         return self._data.digest(self._threads)
 
-    def team(self, columns: Columns, task: Task) -> LocalTeam:
-        if columns is not self._columns:
+    def team(self, features: FeatureOrder, task: Task) -> LocalTeam:
+        if features is not self._features:
             sizes = [1] * self._n_shards
-            self._shards = list(self._data.shards(columns, task, sizes, self._threads))
-            self._columns = columns
+            self._shards = list(self._data.shards(features, task, sizes, self._threads))
+            self._features = features
         return LocalTeam(self._shards, self._threads)
 
-    def launch(self, columns: Columns, task: Task, progress: Progress | None) -> Run:
-        return Engine(self.team(columns, task), task, progress)
+    def launch(self, features: FeatureOrder, task: Task, state: FitState | None) -> Run:
+        return Engine(self.team(features, task), task, state)
 
     def close(self) -> None:
         self._shards = []

@@ -11,25 +11,25 @@ from numpy.typing import ArrayLike
 
 from raysolve.engine.executor import Executor
 from raysolve.engine.task import Task
-from raysolve.problem.columns import Columns
+from raysolve.shards.feature_order import FeatureOrder
 
 
-def problem_fingerprint(executor: Executor, columns: Columns, task: Task) -> str:
+def problem_fingerprint(executor: Executor, features: FeatureOrder, task: Task) -> str:
     """A hash of the data and a hash of the objective, joined by a hyphen."""
     n_rows, n_features = executor.summary.shape
     data = _hash(f"{n_rows} {n_features} {executor.digest():x}", ())
-    return f"{data}-{_hash(task.loss.name, _objective_terms(columns, task))}"
+    return f"{data}-{_hash(task.loss.name, _objective_terms(features, task))}"
 
 
-def _objective_terms(columns: Columns, task: Task) -> Iterable[ArrayLike]:
+def _objective_terms(features: FeatureOrder, task: Task) -> Iterable[ArrayLike]:
     penalty, width = task.penalty, task.loss.width if task.loss.has_width else None
     yield [width or 0, task.fit_intercept, penalty.max_nonzero or 0]
     yield [penalty.l1, penalty.l2, penalty.group_strength]
     for array in (penalty.weights, penalty.low, penalty.high):
-        yield array if array.size == 1 else array[1 + np.argsort(columns.order)]
+        yield array if array.size == 1 else array[1 + np.argsort(features.order)]
     if penalty.group_of is not None:  # each group is named by its first feature
-        names = np.minimum.reduceat(np.r_[0, columns.order], penalty.group_starts[:-1])
-        yield names[penalty.group_of[1 + np.argsort(columns.order)]]
+        names = np.minimum.reduceat(np.r_[0, features.order], penalty.group_starts[:-1])
+        yield names[penalty.group_of[1 + np.argsort(features.order)]]
 
 
 def _hash(text: str, arrays: Iterable[ArrayLike]) -> str:

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from raysolve.kernels.jit import Array
-from raysolve.problem.losses import Loss
+from raysolve.jit import Array
+from raysolve.losses import Loss
 from raysolve.problem.penalty import Penalty
 from raysolve.solvers.settings import Settings
 from raysolve.tracking.records import EpochRecord
@@ -25,7 +25,7 @@ class Task:
 
 
 @dataclass(frozen=True, eq=False)
-class Progress:
+class FitState:
     """All that a new engine needs to go on, with any workers, from the end of an epoch."""
 
     params: Array
@@ -45,11 +45,11 @@ class Verdict(NamedTuple):
 
 
 class Epoch(NamedTuple):
-    progress: Progress
+    state: FitState
     verdict: Verdict | None  # None until the last epoch
 
 
-class Outline(NamedTuple):
+class Setup(NamedTuple):
     """What the engine found out before its first epoch."""
 
     solver: str
@@ -62,14 +62,14 @@ class Outline(NamedTuple):
 class Run(Protocol):
     """An engine, here or in a Ray actor."""
 
-    def outline(self) -> Outline: ...
+    def setup(self) -> Setup: ...
 
     def step(self) -> Epoch: ...
 
 
-def finish(run: Run) -> tuple[Progress, Verdict]:
+def finish(run: Run) -> tuple[FitState, Verdict]:
     """Run to the end, for a fit that nobody follows."""
     while True:
-        progress, verdict = run.step()
+        state, verdict = run.step()
         if verdict:
-            return progress, verdict
+            return state, verdict

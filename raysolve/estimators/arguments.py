@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from raysolve import checks
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
-from raysolve.problem import checks
+from raysolve.jit import Array
 from raysolve.solvers import SOLVERS
 
 # Users pick among these to suit a penalty or a kind of data, which is what "auto" does.

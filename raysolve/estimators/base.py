@@ -15,14 +15,14 @@ from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from raysolve import checks
+from raysolve.data.matrix import as_matrix
 from raysolve.errors import InputError
 from raysolve.estimators import arguments
 from raysolve.estimators.runner import Runner, print_epoch, warn
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 from raysolve.model.prediction import margins_of
 from raysolve.model.result import Result
-from raysolve.problem import checks
-from raysolve.problem.matrix import as_matrix
 from raysolve.solvers.settings import Settings
 from raysolve.tracking.folder import checked_folder
 

@@ -9,12 +9,12 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
+from raysolve import checks
 from raysolve.errors import InputError
 from raysolve.estimators.arguments import as_input_errors
 from raysolve.estimators.base import LinearModel
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 from raysolve.model.prediction import labels_from
-from raysolve.problem import checks
 
 ClassWeight = Mapping[Any, float] | str | None
 

@@ -9,12 +9,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from raysolve import checks
 from raysolve.estimators import arguments
-from raysolve.estimators.folds import Fold, Trial, by_fold, checked_folds, run_trials
+from raysolve.estimators.folds import Fold, FoldPath, by_fold, checked_folds, fit_fold_paths
 from raysolve.estimators.regression import LinearRegressor
 from raysolve.estimators.runner import Runner, complaints, warn
-from raysolve.kernels.jit import Array
-from raysolve.problem import checks
+from raysolve.jit import Array
 
 # No L2 penalty zeroes everything, so its grid starts as that of this ratio would, as in `path`.
 _RIDGE_L1_RATIO = 1e-3
@@ -79,7 +79,7 @@ class ElasticNetCV(LinearRegressor):
         )
         by_ratio = dict(zip(ratios, grids, strict=True))
         trial = partial(_least_squares_trial, runner, X, y, weights, problem, by_ratio)
-        trials = run_trials(trial, folds, ratios, self.n_jobs)
+        trials = fit_fold_paths(trial, folds, ratios, self.n_jobs)
         errors = np.moveaxis(by_fold([trial.scores for trial in trials], len(folds)), 0, -1)
 
         best = np.unravel_index(errors.mean(axis=-1).argmin(), grids.shape)
@@ -111,11 +111,11 @@ def _least_squares_trial(
     grids: dict[float, Array],
     fold: Fold,
     l1_ratio: float,
-) -> Trial:
+) -> FoldPath:
     train, test = fold
     results = runner.path(
         X[train], y[train], grids[l1_ratio], l1_ratio, sample_weight=weights[train], **problem
     )
     X_test, y_test, shares = X[test], y[test], weights[test] / weights[test].sum()
     errors = [shares @ (result.predict(X_test) - y_test) ** 2 for result in results]
-    return Trial(np.array(errors), complaints(results))
+    return FoldPath(np.array(errors), complaints(results))

@@ -11,7 +11,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from raysolve.errors import InputError
 from raysolve.estimators import arguments
 from raysolve.estimators.base import LinearModel
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 
 
 class Fold(NamedTuple):
@@ -19,7 +19,7 @@ class Fold(NamedTuple):
     test: Array
 
 
-class Trial(NamedTuple):
+class FoldPath(NamedTuple):
     """One path on one fold. The arrays have an entry for each strength."""
 
     scores: Array
@@ -40,9 +40,9 @@ def checked_folds(model: LinearModel, X: Any, y: Array, weights: Array, groups: 
     return folds
 
 
-def run_trials(
-    trial: Callable[[Fold, float], Trial], folds: list[Fold], ratios: Array, n_jobs: int | None
-) -> list[Trial]:
+def fit_fold_paths(
+    trial: Callable[[Fold, float], FoldPath], folds: list[Fold], ratios: Array, n_jobs: int | None
+) -> list[FoldPath]:
     return Parallel(n_jobs)(delayed(trial)(fold, ratio) for fold in folds for ratio in ratios)
 
 

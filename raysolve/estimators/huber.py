@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from raysolve import checks
 from raysolve.errors import InputError
 from raysolve.estimators.base import FixedPenaltyModel
 from raysolve.estimators.regression import LinearRegressor
 from raysolve.estimators.runner import Runner, complaints
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 from raysolve.model.prediction import margins_of
-from raysolve.problem import checks
 
 _MAX_SOLVES = 60
 # The best scale can be zero, where nothing is smooth, so the search closes in on it by steps.

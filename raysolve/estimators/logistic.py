@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit, log_softmax, softmax
 
+from raysolve import checks
 from raysolve.estimators.arguments import checked_c, checked_ratio, elastic_net
 from raysolve.estimators.base import FixedPenaltyModel, Start
 from raysolve.estimators.classification import (
@@ -16,8 +17,7 @@ from raysolve.estimators.classification import (
     weighted_labels,
 )
 from raysolve.estimators.runner import Runner, complaints
-from raysolve.kernels.jit import Array
-from raysolve.problem import checks
+from raysolve.jit import Array
 
 
 def l1_ratio_under(penalty: Any, name: str, l1_ratio: Any) -> float:

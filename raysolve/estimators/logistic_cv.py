@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import metrics
 
+from raysolve import checks
 from raysolve.errors import InputError
 from raysolve.estimators import arguments
 from raysolve.estimators.classification import Labels, living_classes, weighted_labels
-from raysolve.estimators.folds import Fold, Trial, by_fold, checked_folds, run_trials
+from raysolve.estimators.folds import Fold, FoldPath, by_fold, checked_folds, fit_fold_paths
 from raysolve.estimators.logistic import LogisticModel, LogisticRegression, l1_ratio_under, loss_for
 from raysolve.estimators.runner import Runner, complaints, warn
-from raysolve.kernels.jit import Array
-from raysolve.problem import checks
+from raysolve.jit import Array
 
 # These have to be told the classes, since a test fold may lack some.
 _PROBABILITY_LOSSES = {
@@ -92,7 +92,7 @@ class LogisticRegressionCV(LogisticModel):
         score_weights = None if sample_weight is None else weights
         scorer = self._scorer(labels.classes)
         trial = partial(_logistic_trial, runner, X, labels, score_weights, scorer, Cs)
-        trials = run_trials(trial, folds, ratios, self.n_jobs)
+        trials = fit_fold_paths(trial, folds, ratios, self.n_jobs)
         scores = by_fold([trial.scores for trial in trials], len(folds))
         params = by_fold([trial.params for trial in trials], len(folds))
 
@@ -169,7 +169,7 @@ def _logistic_trial(
     Cs: Array,
     fold: Fold,
     l1_ratio: float,
-) -> Trial:
+) -> FoldPath:
     n_classes, weights = len(labels.classes), labels.weights[fold.train]
     totals = np.bincount(labels.codes[fold.train], weights, n_classes)
     alive, codes = living_classes(labels.codes[fold.train], totals, "a training fold")
@@ -192,4 +192,4 @@ def _logistic_trial(
         model.classes_, model.coef_, model.intercept_ = labels.classes, rows[:, :-1], rows[:, -1]
         scores.append(_score(scorer, model, *held_out, test_weights))
     epochs = np.array([result.n_epochs for result in results])
-    return Trial(np.array(scores), complaints(results), epochs, params)
+    return FoldPath(np.array(scores), complaints(results), epochs, params)

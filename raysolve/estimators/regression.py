@@ -11,13 +11,13 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils import Tags
 
+from raysolve import checks
 from raysolve.errors import InputError
 from raysolve.estimators.arguments import checked_ratio, elastic_net, listed, sign_bounds
 from raysolve.estimators.base import FixedPenaltyModel, LinearModel
 from raysolve.estimators.runner import Runner, complaints
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 from raysolve.model.result import Result
-from raysolve.problem import checks
 
 
 class LinearRegressor(RegressorMixin, LinearModel):

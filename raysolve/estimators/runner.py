@@ -14,7 +14,7 @@ from sklearn import exceptions
 from raysolve import errors
 from raysolve.api.path import path
 from raysolve.api.solve import solve
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 from raysolve.model.result import Result
 from raysolve.tracking.records import EpochRecord
 

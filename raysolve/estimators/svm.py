@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from raysolve import checks
 from raysolve.errors import InputError
 from raysolve.estimators.arguments import checked_c, elastic_net
 from raysolve.estimators.base import FixedPenaltyModel
 from raysolve.estimators.classification import ClassWeight, LinearClassifier, weighted_labels
 from raysolve.estimators.runner import Runner, complaints
-from raysolve.kernels.jit import Array
-from raysolve.problem import checks
+from raysolve.jit import Array
 
 
 @dataclass(eq=False, repr=False)

@@ -3,8 +3,8 @@
 from math import isinf
 from typing import NamedTuple
 
-from raysolve.kernels.intrinsics import load
-from raysolve.kernels.jit import Array, inline, kernel
+from raysolve.jit import Array, inline, kernel
+from raysolve.jit.intrinsics import load
 from raysolve.kernels.rows import each_or_all
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from numba import types
 from numba.extending import overload
 
-from raysolve.kernels.intrinsics import atomic_load, load, prefetch
-from raysolve.kernels.jit import Array, inline
+from raysolve.jit import Array, inline
+from raysolve.jit.intrinsics import atomic_load, load, prefetch
 
 _CACHE_LINE = 64
 # A table this large misses the cache often enough to repay prefetching, so many entries ahead.

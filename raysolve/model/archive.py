@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 
 _HEADER = "header.json"
 

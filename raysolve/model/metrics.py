@@ -4,17 +4,9 @@ import numpy as np
 from scipy.special import log_softmax, xlogy
 
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
-from raysolve.problem.losses import Loss, distinct_labels, encoded_targets
-
-
-def selection_metric(loss: Loss) -> str:
-    """The metric, lower being better, that early stopping follows."""
-    if loss.name in ("logistic", "multinomial"):
-        return "log_loss"
-    if loss.classifies:
-        return "error_rate"
-    return {"squared": "rmse", "poisson": "deviance"}.get(loss.name, "mae")
+from raysolve.jit import Array
+from raysolve.losses import Loss
+from raysolve.losses.targets import distinct_labels, encoded_targets
 
 
 def checked_targets(loss: Loss, y: Array, classes: Array | None) -> Array:
@@ -50,7 +42,7 @@ def encoded_metrics(
     if loss.targets == "binary":
         accuracy = mean((margins > 0) == (targets > 0))
         found = {"accuracy": accuracy, "error_rate": 1 - accuracy}
-        if loss.name == "logistic":
+        if loss.gives_probabilities:
             found["log_loss"] = mean(np.logaddexp(0, -targets * margins))
         return found | _area_under_roc(margins, targets > 0, weights)
     predicted = np.exp(np.minimum(margins, 300)) if loss.targets == "counts" else margins

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from raysolve.data.matrix import as_matrix
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
-from raysolve.problem.matrix import as_matrix
+from raysolve.jit import Array
 
 _ROWS_AT_ONCE = 8192
 

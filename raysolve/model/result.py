@@ -1,19 +1,22 @@
 """A fitted model, with the record of its fit."""
 
+import io
 import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, softmax
 
-from raysolve import data
+from raysolve import checks, data
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
+from raysolve.losses import LOSSES
+from raysolve.model.archive import replacing
 from raysolve.model.metrics import metrics
 from raysolve.model.prediction import labels_from, margins_of
-from raysolve.problem import checks
-from raysolve.problem.losses import LOSSES
+from raysolve.model.storage import read_model, write_model
 from raysolve.tracking.records import EpochRecord
 
 
@@ -38,6 +41,8 @@ class Result:
     settings : dict
         The loss, the penalty's strengths, the method and the other scalar settings, as resolved.
     """
+
+    __module__ = "raysolve"  # what pickles call it, wherever this file goes
 
     coef: Array = field(repr=False)
     intercept: Any
@@ -83,11 +88,11 @@ class Result:
         margins = self.decision_function(X)
         if self.classes is not None:
             return labels_from(margins, self.classes)
-        return np.exp(margins) if self.loss == "poisson" else margins
+        return LOSSES[self.loss].mean(margins)
 
     def predict_proba(self, X: Any) -> Array:
         """Probabilities, with a column for each of `classes`."""
-        if self.loss not in ("logistic", "multinomial"):
+        if not LOSSES[self.loss].gives_probabilities:
             raise InputError(f"the {self.loss} loss gives no probabilities; logistic does")
         margins = self.decision_function(X)
         if margins.ndim == 2:
@@ -112,9 +117,18 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file. An earlier file stays whole until the new one is."""
-        from raysolve.model.storage import save
+        with replacing(path) as file:
+            write_model(file, vars(self))
 
-        save(self, path)
+    def __getstate__(self) -> bytes:
+        """A pickle holds the model file, and so names nothing private."""
+        write_model(file := io.BytesIO(), vars(self))
+        return file.getvalue()
+
+    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
+        if isinstance(state, bytes):  # version 0.1.0 pickled the fields themselves
+            state = read_model(io.BytesIO(state), "the pickled result")
+        vars(self).update(state)
 
     @property
     def _reader(self) -> data.Encoder:
@@ -122,6 +136,16 @@ class Result:
 
     def _load(self, X: Any, *, need_target: bool) -> data.Dataset:
         return load_like_training(X, self._reader, need_target=need_target)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a model that `Result.save` or `raysolve train` wrote. Nothing in the file is run."""
+    try:
+        file = Path(path).expanduser().open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read the model {path}: {error.strerror}") from None
+    with file:
+        return Result(**read_model(file, str(path)))
 
 
 def load_like_training(X: Any, encoder: data.Encoder, *, need_target: bool) -> data.Dataset:

@@ -1,17 +1,14 @@
-"""The model file. docs/reference.md describes its format."""
+"""The model file, to and from a result's fields. docs/reference.md describes its format."""
 
-import os
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
+from typing import IO, Any
 
 import numpy as np
 
 from raysolve.data import Encoder
-from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
-from raysolve.model.archive import read_archive, replacing, write_archive
-from raysolve.model.result import Result
-from raysolve.problem.losses import LOSSES
+from raysolve.jit import Array
+from raysolve.losses import LOSSES
+from raysolve.model.archive import read_archive, write_archive
 from raysolve.tracking.records import EpochRecord
 
 # Every released version must stay readable: add a fixture to tests/fixtures with each new one.
@@ -19,37 +16,32 @@ _VERSION = 1
 _PLAIN_FIELDS = "objective", "gap", "converged", "message", "n_samples", "settings"
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
-    with replacing(path) as file:
-        write_archive(file, "model", _VERSION, *to_parts(result))
+def write_model(file: IO[bytes], fields: Mapping[str, Any]) -> None:
+    write_archive(file, "model", _VERSION, *to_parts(fields))
 
 
-def to_parts(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header and the arrays. A checkpoint holds them too."""
-    header = {name: getattr(result, name) for name in _PLAIN_FIELDS}
-    header["n_features"] = result.n_features
-    header["history"] = [vars(record) for record in result.history]
-    header["encoder"] = result._encoder.to_dict() if result._encoder else None
-    arrays = {"coef": result.coef, "intercept": np.asarray(result.intercept)}
-    used = np.flatnonzero(result.coef.reshape(result.n_features, -1).any(axis=1))
-    if 2 * used.size < result.n_features:
-        arrays |= {"coef": result.coef[used], "features": used}
-    if result.classes is not None:
-        arrays["classes"] = result.classes
-    return header, arrays
-
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a model that `Result.save` or `raysolve train` wrote. Nothing in the file is run."""
-    try:
-        file = Path(path).expanduser().open("rb")
-    except OSError as error:
-        raise InputError(f"cannot read the model {path}: {error.strerror}") from None
-    with file, read_archive(file, str(path), "model", _VERSION) as (header, arrays):
+def read_model(file: IO[bytes], name: str) -> dict[str, Any]:
+    with read_archive(file, name, "model", _VERSION) as (header, arrays):
         return from_parts(header, arrays)
 
 
-def from_parts(header: dict[str, Any], arrays: dict[str, Array]) -> Result:
+def to_parts(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays. A checkpoint holds them too."""
+    coef, encoder = fields["coef"], fields["_encoder"]
+    header = {name: fields[name] for name in _PLAIN_FIELDS}
+    header["n_features"] = len(coef)
+    header["history"] = [vars(record) for record in fields["history"]]
+    header["encoder"] = encoder.to_dict() if encoder else None
+    arrays = {"coef": coef, "intercept": np.asarray(fields["intercept"])}
+    used = np.flatnonzero(coef.reshape(len(coef), -1).any(axis=1))
+    if 2 * used.size < len(coef):
+        arrays |= {"coef": coef[used], "features": used}
+    if fields["classes"] is not None:
+        arrays["classes"] = fields["classes"]
+    return header, arrays
+
+
+def from_parts(header: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:
     coef, intercept, classes = arrays["coef"], arrays["intercept"], arrays.get("classes")
     if "features" in arrays:
         coef = np.zeros((header["n_features"], *coef.shape[1:]))
@@ -68,11 +60,11 @@ def from_parts(header: dict[str, Any], arrays: dict[str, Array]) -> Result:
     )
     if not consistent:
         raise ValueError("its parts do not fit together")
-    return Result(
-        coef=coef,
-        intercept=intercept if outputs else float(intercept),
-        classes=classes,
-        history=[EpochRecord._from_json(record) for record in header["history"]],
-        _encoder=encoder,
+    return {
+        "coef": coef,
+        "intercept": intercept if outputs else float(intercept),
+        "classes": classes,
+        "history": [EpochRecord._from_json(record) for record in header["history"]],
+        "_encoder": encoder,
         **{name: header[name] for name in _PLAIN_FIELDS},
-    )
+    }

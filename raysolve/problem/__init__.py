@@ -1,1 +1,1 @@
-"""The objective: its losses and penalties, the data that it sums over, and its gap. Private."""
+"""The mathematics of the penalties: values, proximal steps, duals and faces."""

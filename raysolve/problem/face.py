@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from raysolve.kernels.jit import Array
+from raysolve.jit import Array
 from raysolve.problem.penalty import Penalty, column
 
 
@@ -50,8 +50,8 @@ class Face:
         room = ((ends - self._params)[moving] / direction[moving]).min(initial=np.inf)
         if self._penalty.group_of is not None:
             inward = -self._along_radius(direction)
-            reach = self._along_radius(self._params)[inward > 0] / inward[inward > 0]
-            room = reach.min(initial=room)
+            to_zero = self._along_radius(self._params)[inward > 0] / inward[inward > 0]
+            room = to_zero.min(initial=room)
         return float(room)
 
     def _along_radius(self, values: Array) -> Array:

@@ -9,10 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from raysolve import checks
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array, frozen
+from raysolve.jit import Array, frozen
 from raysolve.kernels.penalties import PenaltyTerms, separable_conjugate, separable_value
-from raysolve.problem import checks
 from raysolve.threads import Threads
 
 
@@ -136,9 +136,11 @@ class Penalty:
 
     def prox(self, params: Array, steps: Array) -> Array:
         """The proximal step, with a step size for each slot."""
-        reach = steps * column(self.weights, len(params), 0.0)
-        shrink = 1 / (1 + reach * self.l2)
-        result = shrink * (params - np.clip(params, -reach * self.l1, reach * self.l1))
+        weighted_steps = steps * column(self.weights, len(params), 0.0)
+        shrink = 1 / (1 + weighted_steps * self.l2)
+        result = shrink * (
+            params - np.clip(params, -weighted_steps * self.l1, weighted_steps * self.l1)
+        )
         if self.bounded:
             result = np.clip(result, *self.limits(len(params)))
         if self.group_of is not None:
@@ -149,7 +151,7 @@ class Penalty:
             result = keep_largest(result, result**2 / (steps * shrink), self.max_nonzero)
         return result
 
-    def urge_to_leave_zero(self, gradient: Array) -> Array:
+    def violation_at_zero(self, gradient: Array) -> Array:
         """For each slot, how far a unit proximal step would take it from zero."""
         if self.terms.uniform and self.group_of is None and gradient.shape[1] == 1:
             return np.maximum(np.abs(gradient[:, 0]) - self.l1, 0)

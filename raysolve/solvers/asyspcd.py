@@ -6,17 +6,16 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from raysolve.kernels.clock import Clock
-from raysolve.kernels.coordinate import Blocks, descend_blocks
-from raysolve.kernels.jit import Array
-from raysolve.kernels.replica import Replica
+from raysolve.jit import Array
 from raysolve.kernels.rows import Rows
-from raysolve.problem.losses import LOSSES
-from raysolve.problem.objective import Objective, Point
-from raysolve.problem.shard import Shard, frozen_rows
-from raysolve.problem.worker import Worker
-from raysolve.solvers import sharing
-from raysolve.solvers.base import Solver, Support
+from raysolve.kernels.updates.clock import Clock
+from raysolve.kernels.updates.coordinate import Blocks, descend_blocks
+from raysolve.kernels.updates.replica import Replica
+from raysolve.shards import sharing
+from raysolve.shards.objective import Objective, Point
+from raysolve.shards.shard import Shard, frozen_rows
+from raysolve.shards.worker import SolverState, Worker
+from raysolve.solvers.base import Solver, Support, losses_where
 from raysolve.solvers.settings import Settings, derived_seed
 from raysolve.threads import scratch
 
@@ -27,7 +26,7 @@ _POWER_STEPS = 15
 class Asyspcd(Solver):
     name = "asyspcd"
     support = Support(
-        losses=frozenset(LOSSES) - {"poisson"},  # its steps need a bound on the curvature
+        losses=losses_where(lambda loss: loss.bounded_curvature),
         several_workers=False,
         settings=frozenset({"step_size", "epoch_length"}),
     )
@@ -65,10 +64,15 @@ class Asyspcd(Solver):
         self.back_off()
 
 
+class _Transposed(SolverState):
+    def __init__(self, worker: Worker) -> None:
+        X = _with_ones(worker.shard).tocsc()
+        by_slot = Rows(X.indptr.astype(np.int64), X.indices.astype(np.uint32), X.data)
+        self.examples = worker.examples._replace(rows=frozen_rows(by_slot))
+
+
 def _prepare(worker: Worker) -> None:
-    X = _with_ones(worker.shard).tocsc()
-    by_slot = Rows(X.indptr.astype(np.int64), X.indices.astype(np.uint32), X.data)
-    worker.state = worker.examples._replace(rows=frozen_rows(by_slot))
+    worker.state = _Transposed(worker)
 
 
 def _with_ones(shard: Shard) -> sp.csr_array:
@@ -103,10 +107,11 @@ def _group_eigenvalues(worker: Worker) -> Array:
 def _run_epoch(worker: Worker, blocks: Blocks, passes: float, seed: int) -> Array:
     params, count = worker.params.copy(), blocks.steps.size
     blocks = Blocks(np.array(blocks.starts), np.array(blocks.steps))
-    plan = sharing.Plan.atomic(worker.threads.count)
+    plan = sharing.SharingPlan.atomic(worker.threads.count)
     sweeper = sharing.Sweeper(worker.threads, worker.margins.reshape(-1, 1), plan)
     size = (2 + int(np.diff(blocks.starts).max())) * params.shape[1]
-    kernel = partial(descend_blocks, worker.state, worker.loss.terms, worker.penalty.terms)
+    by_slot = _Transposed.of(worker).examples
+    kernel = partial(descend_blocks, by_slot, worker.loss_terms, worker.penalty.terms)
 
     def work(margins: Replica, clock: Clock) -> None:
         kernel(blocks, params, scratch(size), margins, clock)

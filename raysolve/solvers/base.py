@@ -1,15 +1,20 @@
 """What every method declares and provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from raysolve.kernels.jit import Array
-from raysolve.problem.losses import LOSSES
-from raysolve.problem.objective import Objective, Point
+from raysolve.jit import Array
+from raysolve.losses import LOSSES, Loss
 from raysolve.problem.penalty import Penalty
-from raysolve.problem.worker import Worker
+from raysolve.shards.objective import Objective, Point
+from raysolve.shards.worker import Worker
 from raysolve.solvers.settings import Settings
+
+
+def losses_where(suitable: Callable[[Loss], bool]) -> frozenset[str]:
+    return frozenset(name for name, loss in LOSSES.items() if suitable(loss))
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from dataclasses import fields
 from typing import NamedTuple
 
+from raysolve import checks
 from raysolve.errors import InputError
-from raysolve.kernels.jit import Array
-from raysolve.problem import checks
-from raysolve.problem.losses import Loss
-from raysolve.problem.objective import Objective
+from raysolve.jit import Array
+from raysolve.losses import Loss
 from raysolve.problem.penalty import Penalty
+from raysolve.shards.objective import Objective
 from raysolve.solvers import SOLVERS
-from raysolve.solvers.newton import NEGLIGIBLE_COST, matrix_cost
+from raysolve.solvers.newton.solver import NEGLIGIBLE_COST, matrix_cost
 from raysolve.solvers.settings import Settings
 
 _GENERAL_SETTINGS = {"solver", "tol", "max_epochs", "seed"}
@@ -120,6 +120,6 @@ def _contenders(objective: Objective, start: Array) -> int:
     """How many features are in use at the start, or pull hard enough to come into use."""
     if objective.penalty.max_nonzero:
         return 2 * objective.penalty.max_nonzero
-    gradient = objective.differentiate(start).gradient
+    gradient = objective.evaluate(start).gradient  # the solver's start then reuses it
     assert gradient is not None
-    return int((start.any(axis=1) | (objective.penalty.urge_to_leave_zero(gradient) > 0)).sum())
+    return int((start.any(axis=1) | (objective.penalty.violation_at_zero(gradient) > 0)).sum())

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from raysolve.kernels.jit import Array
-from raysolve.problem.objective import Objective, Point
+from raysolve.jit import Array
 from raysolve.problem.penalty import inner
+from raysolve.shards.objective import Objective, Point
 from raysolve.solvers.base import Solver, Support
 from raysolve.solvers.settings import Settings
 
@@ -25,12 +25,12 @@ class Fista(Solver):
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
-        trace = objective.curvature * (self.stats.mean_square_norm + objective.intercept_reach)
+        trace = objective.curvature * (self.stats.mean_square_norm + objective.intercept_square)
         chosen, safe = settings.step_size, 1 / (trace or 1.0)
         self.step_size = safe if isinstance(chosen, str) else chosen
         self._growth = _GROWTH if chosen == "auto" else 1.0
         self._metric = np.ones((self.stats.n_slots, 1))
-        self._metric[0] = self.stats.intercept_reach
+        self._metric[0] = self.stats.intercept_square
         self._last: Point | None = None
 
     def advance(self, point: Point, epoch: int) -> Point:

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from raysolve.kernels import kaczmarz
-from raysolve.kernels.jit import Array, frozen
+from raysolve.jit import Array, frozen
 from raysolve.kernels.rows import Examples
+from raysolve.kernels.updates import kaczmarz
 from raysolve.problem.penalty import inner
-from raysolve.problem.worker import Worker
-from raysolve.solvers import sharing
+from raysolve.shards import sharing
+from raysolve.shards.worker import Worker
 from raysolve.solvers.settings import derived_seed
 
 
@@ -24,7 +24,7 @@ class Kaczmarz:
         norms = shard.square_norms[:, None]
         self._inverse_norms = 1 / np.where(norms > 0, norms, np.inf)
         self.x = np.zeros((shard.n_slots, 1))
-        self._sweeper = sharing.Sweeper(worker.threads, self.x, sharing.Plan.atomic(threads))
+        self._sweeper = sharing.Sweeper(worker.threads, self.x, sharing.SharingPlan.atomic(threads))
         # The analysed form moves one component of a row, so it needs a row's length more updates.
         self._passes = 1 if whole_row else math.ceil(shard.n_entries / shard.n_rows)
         longest = int(np.diff(shard.rows.starts).max())

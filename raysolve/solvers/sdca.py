@@ -10,12 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from raysolve.kernels import dual, products
-from raysolve.kernels.jit import Array, frozen
-from raysolve.problem.objective import Objective, Point
-from raysolve.problem.worker import Worker
-from raysolve.solvers import sharing
-from raysolve.solvers.base import Solver, Support
+from raysolve.jit import Array, frozen
+from raysolve.kernels.passes import products
+from raysolve.kernels.updates import dual
+from raysolve.shards import sharing
+from raysolve.shards.objective import Objective, Point
+from raysolve.shards.worker import SolverState, Worker
+from raysolve.solvers.base import Solver, Support, losses_where
 from raysolve.solvers.settings import Settings, derived_seed
 
 # Testing the gap costs a third of a pass. So an epoch has this many, or as many as should end the
@@ -29,7 +30,7 @@ _STIFF, _STRAGGLING, _MAX_REVISITS = 4, 15, 30
 class Sdca(Solver):
     name = "sdca"
     support = Support(
-        losses=frozenset({"logistic", "squared", "squared_hinge", "huber", "poisson"}),
+        losses=losses_where(lambda loss: hasattr(loss, "conjugate")),
         groups=False,
         max_nonzero=False,
         several_workers=False,
@@ -40,7 +41,7 @@ class Sdca(Solver):
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
-        self.team.each(_prepare, objective.intercept_reach, objective.curvature, settings.sharing)
+        self.team.each(_prepare, objective.intercept_square, objective.curvature, settings.sharing)
 
     def start(self, params: Array) -> Point:
         if not params[1:].any():
@@ -59,16 +60,16 @@ class Sdca(Solver):
         return self.team.each(_run_epoch, passes, target, seed)[0]
 
 
-def _prepare(worker: Worker, intercept_reach: float, curvature: float, mode: str) -> None:
-    worker.state = DualState(worker, intercept_reach, curvature, mode)
+def _prepare(worker: Worker, intercept_square: float, curvature: float, mode: str) -> None:
+    worker.state = DualState(worker, intercept_square, curvature, mode)
 
 
 def _restart(worker: Worker, intercept: Array, gradient: Array | None) -> None:
-    worker.state.restart(intercept.item(), gradient)
+    DualState.of(worker).restart(intercept.item(), gradient)
 
 
 def _run_epoch(worker: Worker, passes: float | None, target: float, seed: int) -> Point:
-    state: DualState = worker.state
+    state = DualState.of(worker)
     shares = sharing.pass_shares(passes) if passes else state.forecast.shares_to_reach(target)
     for done, share in enumerate(shares):
         state.sweep(share, derived_seed(seed, done))
@@ -101,16 +102,18 @@ class Forecast:
             yield min(1.0, needed / max(1 - self._rate, 1e-3))
 
 
-class DualState:
-    def __init__(self, worker: Worker, intercept_reach: float, curvature: float, mode: str) -> None:
+class DualState(SolverState):
+    def __init__(
+        self, worker: Worker, intercept_square: float, curvature: float, mode: str
+    ) -> None:
         self._worker = worker
         self._duals = np.zeros_like(worker.slopes)
         self._table = np.zeros((worker.shard.n_slots, 1))
         plan = sharing.plan_for(worker, mode, self._table)
         self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, 1 / plan.damping)
-        norms = frozen(worker.shard.square_norms)
-        self._rule = dual.DualRule(intercept_reach, curvature, norms, 1.0)
-        self._serial = sharing.Sweeper(worker.threads, self._table, sharing.Plan.atomic(1))
+        norms, bounded = frozen(worker.shard.square_norms), worker.loss.bounded_curvature
+        self._rule = dual.DualRule(intercept_square, curvature, bounded, norms, 1.0)
+        self._serial = sharing.Sweeper(worker.threads, self._table, sharing.SharingPlan.atomic(1))
         stiffness = curvature * norms.max() * worker.examples.weights.max() / worker.penalty.l2
         self._slacks = np.zeros(norms.size if stiffness > _STIFF else 0)
         self._centre = 0.0  # of the penalty that the intercept borrows
@@ -138,7 +141,7 @@ class DualState:
 
     def _ascend(self, sweeper: sharing.Sweeper, order: Array, seed: int) -> float:
         worker, shard = self._worker, self._worker.shard
-        problem = worker.examples, worker.loss.terms, worker.penalty.terms
+        problem = worker.examples, worker.loss_terms, worker.penalty.terms
         rule = self._rule._replace(amplification=sweeper.plan.damping)
         ascend = partial(dual.ascend, *problem, rule, self._duals, self._slacks)
         gaps, activity = sweeper.sweep(order, ascend, seed, shard.n_entries / shard.n_rows)
@@ -171,7 +174,7 @@ class DualState:
 
     def _dual_value(self) -> float:
         worker, duals, sums = self._worker, self._duals, self._table
-        correction = self._balancing_correction() if self._rule.intercept_reach else duals[:0]
+        correction = self._balancing_correction() if self._rule.intercept_square else duals[:0]
         head = duals[: len(correction)].copy()
         if len(correction):
             sums, pull = sums.copy(), frozen(worker.examples.weights / -worker.penalty.l2)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from raysolve.problem import checks
+from raysolve import checks
 
 SHARING = ("auto", "private", "atomic", "racy")
 THRESHOLDING = ("epoch", "update")

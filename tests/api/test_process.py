@@ -54,16 +54,17 @@ def copied(tmp_path):
 
 EXPONENTIAL = """
 import numpy as np, raysolve
-from raysolve.kernels import margins, losses
+from raysolve.kernels.passes import margins
+from raysolve.losses import LOSSES, dispatch
 one, z = np.ones(1), np.zeros((1, 1))
-poisson = losses.LossTerms(losses.POISSON, 1.0)
+poisson = dispatch.loss_terms(LOSSES["poisson"])
 print(raysolve.__file__, margins.sum_losses(poisson, 0 * one, one, z, z.copy(), 0, 1))
 """
 
 
 def test_works_with_no_writable_cache(copied):
     # Even root cannot make a folder where a file is.
-    (copied / "kernels/__pycache__").touch()
+    (copied / "kernels/passes/__pycache__").touch()
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], os.devnull)
     output = run(EXPONENTIAL, cwd=copied.parent, env=os.environ | blocked)
     assert output == f"{copied / '__init__.py'} 1.0"
@@ -71,7 +72,7 @@ def test_works_with_no_writable_cache(copied):
 
 def test_editing_a_helper_refreshes_the_kernels_that_inline_it(copied):
     assert run(EXPONENTIAL, cwd=copied.parent).endswith(" 1.0")
-    helper = copied / "kernels/elementary.py"
+    helper = copied / "jit/elementary.py"
     helper.write_text(helper.read_text().replace("taylor = 1 + r", "taylor = 2 + r"))
     assert run(EXPONENTIAL, cwd=copied.parent).endswith(" 2.0")
 

@@ -15,14 +15,14 @@ from sklearn.datasets import dump_svmlight_file
 
 import raysolve
 from raysolve.api.inputs import checked_loss, open_executor
-from raysolve.api.session import Audience, Session
+from raysolve.api.session import Monitoring, Session
 from raysolve.api.tasks import plan_task
 from raysolve.cluster.options import Request
 from raysolve.cluster.placement import place, plan
 from raysolve.cluster.team import RayTeam
 from raysolve.engine.executor import LocalExecutor
 from raysolve.problem.penalty import checked_penalty
-from raysolve.problem.worker import Worker
+from raysolve.shards.worker import Worker
 from raysolve.solvers.settings import Settings
 
 GROUPS = {"groups": np.arange(60) // 4, "group_penalty": 0.01}
@@ -40,7 +40,7 @@ def fit_on(opened, loss, penalty, **settings):
     summary, settings = executor.summary, Settings.checked(seed=0, **settings)
     problem = checked_loss(loss, None), checked_penalty(*summary.shape, **penalty), settings
     columns, task = plan_task(summary, *problem, True, None, None, threads)
-    return Session(executor, columns, task, Audience(time.perf_counter())).fit()
+    return Session(executor, columns, task, Monitoring(time.perf_counter())).fit()
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
         executor, threads = opened
         local = fit_on((LocalExecutor(executor._data, threads, 3), threads), *case, solver="s2gd")
         remote = fit_on(opened, *case, solver="s2gd")
-        workers = executor._crew.workers
+        workers = executor._actors.workers
         team = RayTeam(workers, threads, n_nodes=4)
         slots = executor._deal.columns.n_slots
         team.total(slots, Worker.gradient)
@@ -181,7 +181,7 @@ def test_a_request_that_cannot_be_placed_lists_what_is_free(nodes, rows):
 def test_auto_takes_the_cores_that_others_leave(nodes):
     taken = place(Request(1, 2), raysolve.ClusterOptions())
     left = place(Request(None, None), raysolve.ClusterOptions())
-    assert [seat.threads for seat in left.seats] == [1]
+    assert [bundle.threads for bundle in left.bundles] == [1]
     taken.release()
     left.release()
     nodes.assert_idle()

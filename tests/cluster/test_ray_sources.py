@@ -158,7 +158,7 @@ def test_a_workers_own_exception_reaches_the_caller(nodes, rows):
         executor, threads = opened
         problem = loss, Penalty(l2=0.01), Settings(solver="fista")
         run = executor.launch(*plan_task(executor.summary, *problem, True, None, 1, threads), None)
-        ray.get(executor._crew.workers[0].__ray_call__.remote(sabotage))
+        ray.get(executor._actors.workers[0].__ray_call__.remote(sabotage))
         with pytest.raises(raysolve.ClusterError, match="ZeroDivisionError") as failure:
             run.step()
     assert "in gradient" in str(failure.value.__cause__)

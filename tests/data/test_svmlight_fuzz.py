@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from raysolve.data import IndexEncoder, load, read
 from raysolve.errors import InputError
-from raysolve.kernels.svmlight import parse_lines
+from raysolve.kernels.parsing.svmlight import parse_lines
 
 quick = settings(
     max_examples=200,

@@ -4,10 +4,10 @@ import numba
 import numpy as np
 import pytest
 
-from raysolve.kernels import clock
-from raysolve.kernels.intrinsics import atomic_add, atomic_swap
-from raysolve.kernels.replica import add
-from raysolve.solvers.sharing import Plan, Sweeper, plan_sharing, shuffled
+from raysolve.jit.intrinsics import atomic_add, atomic_swap
+from raysolve.kernels.updates import clock
+from raysolve.kernels.updates.replica import add
+from raysolve.shards.sharing import SharingPlan, Sweeper, plan_sharing, shuffled
 from raysolve.threads import Threads, private_bytes
 
 ADDS = 300_000
@@ -67,10 +67,10 @@ def test_contended_swaps_hand_over_every_value_once():
 @pytest.mark.parametrize(
     "plan",
     [
-        Plan.atomic(1),
-        Plan.atomic(3),
-        Plan(3, 1000, (2, 10, 100), (0.5, 0.3, 0.1, 0.1)),
-        Plan(3, 20, (2, 10), (0.5, 0.3, 0.1)),
+        SharingPlan.atomic(1),
+        SharingPlan.atomic(3),
+        SharingPlan(3, 1000, (2, 10, 100), (0.5, 0.3, 0.1, 0.1)),
+        SharingPlan(3, 20, (2, 10), (0.5, 0.3, 0.1)),
     ],
     ids=["serial", "atomic", "private", "mixed"],
 )

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from raysolve.kernels import elementary
+from raysolve.jit import elementary
 
 RNG = np.random.default_rng(0)
 

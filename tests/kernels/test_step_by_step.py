@@ -10,9 +10,9 @@ import scipy.optimize
 from problems import GROUPS, PENALTIES, planned, small
 from reference import Reference, loss_and_slopes
 
-from raysolve.kernels.random import uniform
+from raysolve.jit.random import uniform
+from raysolve.shards.sharing import shuffled
 from raysolve.solvers.settings import derived_seed
-from raysolve.solvers.sharing import shuffled
 from raysolve.threads import Threads
 
 ROWS, STEP = 120, 0.05

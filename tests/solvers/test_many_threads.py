@@ -10,8 +10,8 @@ import pytest
 from problems import categorical
 
 import raysolve
-from raysolve.kernels import clock
-from raysolve.solvers.sharing import Sweeper
+from raysolve.kernels.updates import clock
+from raysolve.shards.sharing import Sweeper
 
 
 @pytest.fixture

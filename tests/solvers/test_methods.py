@@ -8,9 +8,9 @@ import pytest
 from problems import categorical, small
 
 import raysolve
-from raysolve.problem.losses import LOSSES
+from raysolve.losses import LOSSES
 from raysolve.solvers import SOLVERS
-from raysolve.solvers.s2gd import draw_length
+from raysolve.solvers.memory.s2gd import draw_length
 
 
 def fixed_epochs(X, y, epochs, **arguments):

@@ -8,9 +8,9 @@ import matplotlib
 import pytest
 
 import raysolve
+from raysolve.studies.report.run_charts import run_charts
+from raysolve.studies.scaling.result import read_scaling
 from raysolve.tracking.journal import LoggedRun, read_journal
-from raysolve.tracking.run_charts import run_charts
-from raysolve.tracking.scaling import read_scaling
 
 VERSION_1 = Path(__file__).parent / "version-1"
 JOURNAL = "raysolve-run.jsonl"

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file
 
 import raysolve
-from raysolve.api.trials import arrival
+from raysolve.studies.scaling.measurements import Curve, Spread
+from raysolve.studies.scaling.result import read_scaling
+from raysolve.studies.scaling.trials import arrival
 from raysolve.threads import available_cores
 from raysolve.tracking.journal import read_journal
-from raysolve.tracking.measurements import Curve, Spread
-from raysolve.tracking.scaling import read_scaling
 
 TOO_MANY = available_cores() + 1
 

@@ -1,0 +1,76 @@
+"""Checks of single arguments, with messages that name the argument."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from raysolve.errors import InputError
+from raysolve.jit import Array
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    """A finite number that is not negative."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    if value < 0 or (positive and value == 0):
+        need = "be positive" if positive else "not be negative"
+        raise InputError(f"{name} must {need}, but it is {value}")
+    return float(value)
+
+
+def count(name: str, value: Any, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if isinstance(value, str) and value in options:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), options, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise InputError(f"unknown {name} {value!r}: choose from {', '.join(options)}.{hint}")
+
+
+def floats(name: str, values: Any) -> Array:
+    if np.iscomplexobj(values):
+        raise InputError(f"{name} holds complex numbers, which are not supported")
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers: {error}") from None
+
+
+def one_for_each(name: str, values: Any, size: int, what: str) -> Array:
+    """A vector with one entry for each row or feature. A single column counts as one."""
+    array = np.asarray(values)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.shape != (size,):
+        raise InputError(f"{name} has shape {array.shape}, but X has {size} {what}")
+    return array
+
+
+def finite(name: str, values: Array) -> Array:
+    if not np.isfinite(values).all():
+        first = int(np.flatnonzero(~np.isfinite(values))[0])
+        kind = "NaN" if np.isnan(values.flat[first]) else "infinity"
+        raise InputError(f"{name} contains {kind}, first at position {first}")
+    return values
+
+
+def weights(name: str, values: Any, size: int, what: str) -> Array:
+    array = finite(name, floats(name, one_for_each(name, values, size, what)))
+    if size and array.min() < 0:
+        raise InputError(f"{name} is negative at position {int(array.argmin())}")
+    return array

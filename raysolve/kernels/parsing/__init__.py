@@ -1,0 +1,1 @@
+"""Passes over text and over the columns of a table."""

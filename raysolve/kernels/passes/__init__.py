@@ -1,0 +1,1 @@
+"""Passes over a range of rows, in order."""

@@ -1,0 +1,1 @@
+"""Lock-free updates, and how threads share their work and their table."""

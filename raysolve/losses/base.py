@@ -1,0 +1,41 @@
+"""What a loss declares."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from raysolve.jit import Array
+
+# The value, the slope, the curvature, and the curvature of a cautious quadratic model.
+Terms = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A function of one row's target `y` and margin `z`. Solvers go by what it declares here."""
+
+    name: ClassVar[str]
+    targets: ClassVar[Literal["binary", "classes", "real", "counts"]]
+    metric: ClassVar[str]  # the held-out metric, lower being better, that early stopping follows
+    curvature: ClassVar[float]  # its largest second derivative, or that per unit of the mean
+    bounded_curvature: ClassVar[bool] = True
+    convex: ClassVar[bool] = True
+    # Whether it falls for ever as a correct margin grows, so that separable data has no optimum.
+    never_flat: ClassVar[bool] = False
+    robust: ClassVar[bool] = False  # whether a row far from its target has no curvature
+    gives_probabilities: ClassVar[bool] = False
+    has_width: ClassVar[bool] = False
+
+    # Compiled functions, for a loss with one margin. The compiler drops the work for whichever
+    # terms a caller ignores. A convex loss has a conjugate, defined at the slopes that it can have.
+    terms: ClassVar[Any]  # (y, z, width) -> Terms
+    conjugate: ClassVar[Any]  # (y, slope) -> float
+
+    width: float | None = 1.0  # None until it has been taken from the data
+
+    @property
+    def classifies(self) -> bool:
+        return self.targets in ("binary", "classes")
+
+    def mean(self, margins: Array) -> Array:
+        """A regression's expected targets: the inverse of its link."""
+        return margins

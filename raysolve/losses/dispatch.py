@@ -1,0 +1,66 @@
+"""The losses as kernels call them: picked by a code at run time, so that none needs compiling."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from raysolve.jit import Array, inline
+from raysolve.jit.intrinsics import load, store, switch
+from raysolve.losses import LOSSES
+from raysolve.losses.base import Loss, Terms
+from raysolve.losses.classification import multinomial_conjugate, multinomial_terms
+
+CODES = {name: code for code, name in enumerate(LOSSES)}
+LOGISTIC, MULTINOMIAL = CODES["logistic"], CODES["multinomial"]
+
+
+class LossTerms(NamedTuple):
+    code: int
+    width: float
+
+
+def loss_terms(loss: Loss) -> LossTerms:
+    assert loss.width is not None
+    return LossTerms(CODES[loss.name], loss.width)
+
+
+def _by_code(function: str) -> Callable[..., Any]:
+    defining = (loss for loss in LOSSES.values() if hasattr(loss, function))
+    return switch({CODES[loss.name]: getattr(loss, function) for loss in defining})
+
+
+_terms, _conjugate = _by_code("terms"), _by_code("conjugate")
+
+
+@inline
+def terms(loss: LossTerms, y: float, z: float) -> Terms:
+    return _terms(loss.code, (y, z, loss.width))
+
+
+@inline
+def conjugate(loss: LossTerms, y: float, slope: float) -> float:
+    return _conjugate(loss.code, (y, slope))
+
+
+@inline
+def row_terms(loss: LossTerms, y: float, scratch: Array, outputs: int, caution: float) -> float:
+    """One row's loss. `scratch` starts with its margins, and ends up with slopes then curvatures.
+
+    Curvatures are never negative, and include `caution` times the cautious one. For multinomial
+    they are the probabilities `p`, and the Hessian is `diag(p) - outer(p, p)`.
+    """
+    if loss.code == MULTINOMIAL:
+        return multinomial_terms(y, scratch, outputs)
+    value, slope, curvature, cautious = terms(loss, y, load(scratch, 0))
+    store(scratch, 0, slope)
+    store(scratch, 1, max(curvature, 0.0) + caution * cautious)
+    return value
+
+
+@inline
+def row_conjugate(
+    loss: LossTerms, y: float, slopes: Array, at: int, outputs: int, scale: float
+) -> float:
+    """The conjugate at `scale` times one row's slopes, which start at `slopes.flat[at]`."""
+    if loss.code == MULTINOMIAL:
+        return multinomial_conjugate(y, slopes, at, outputs, scale)
+    return conjugate(loss, y, scale * load(slopes, at))

@@ -1,0 +1,1 @@
+"""Who holds rows and computes on them, and the objective summed over them all."""

@@ -1,0 +1,96 @@
+"""What the choice of a method and of its step size depends on, gathered from all shards."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from raysolve.errors import InputError
+from raysolve.jit import Array
+from raysolve.losses import Loss
+from raysolve.problem.penalty import inner
+from raysolve.shards.team import Team
+from raysolve.shards.worker import Worker, add_tuples
+
+# The intercept acts as a column whose squared value is this share of a mean row's. More would
+# shorten every step, and less would leave the intercept trailing.
+_INTERCEPT_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    n_rows: int
+    n_slots: int
+    outputs: int
+    n_entries: int
+    entry_pairs: float  # the sum of the rows' squared lengths: what a Hessian costs
+    dense: bool
+    total_weight: float
+    mean_target: float
+    class_shares: Array  # by weight; empty for a regression
+    mean_square_norm: float  # weighted
+    top_frequency: float  # about the share of rows that hold the commonest feature or group
+    n_threads: int  # of the largest worker
+
+    @property
+    def intercept_square(self) -> float:
+        return _INTERCEPT_SHARE * self.mean_square_norm or 1.0
+
+
+class _Sums(NamedTuple):
+    rows: int
+    entries: int
+    pairs: float
+    weight: float
+    target: float
+    classes: Array
+    square_norm: float
+
+
+def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Statistics:
+    n_classes = max(outputs, 2) if loss.classifies else 0
+    parts, dense, top_counts, threads = zip(*team.each(_describe, n_classes), strict=True)
+    sums = _Sums(*add_tuples(list(parts)))
+    if sums.weight == 0:
+        raise InputError("sample_weight is zero for every row")
+    if not (sums.classes > 0).all():
+        raise InputError("sample_weight is zero for all rows of one class; drop that class")
+    return Statistics(
+        sums.rows,
+        n_slots,
+        outputs,
+        sums.entries,
+        sums.pairs,
+        all(dense),
+        sums.weight,
+        sums.target / sums.weight,
+        sums.classes / sums.weight,
+        sums.square_norm / sums.weight,
+        min(1.0, max(top_counts) / sums.rows),
+        max(threads),
+    )
+
+
+def _describe(worker: Worker, n_classes: int) -> tuple[_Sums, bool, int, int]:
+    shard, weights = worker.shard, worker.shard.weights
+
+    def total(values: Array) -> float:
+        return float(values.sum()) if weights is None else inner(weights, values)
+
+    weight = float(shard.n_rows if weights is None else weights.sum())
+    target = total(shard.targets)
+    if n_classes == 2:
+        positive = shard.targets > 0
+        classes = np.array([total(~positive), total(positive)])
+    elif n_classes:
+        classes = np.bincount(shard.targets.astype(np.intp), weights, n_classes)
+    else:
+        classes = np.zeros(0)
+    stride = max(1, shard.n_rows // 10_000)  # the cost of a Hessian needs only an estimate
+    lengths = (shard.rows.starts[1::stride] - shard.rows.starts[:-1:stride]).astype(float)
+    pairs = float((lengths**2).mean()) * shard.n_rows
+    sums = _Sums(
+        shard.n_rows, shard.n_entries, pairs, weight, target, classes, total(shard.square_norms)
+    )
+    top_count = int(shard.counts[:1000].max(initial=0))
+    return sums, shard.rows.columns is None, top_count, worker.threads.count

@@ -1,0 +1,75 @@
+"""Newton's method over the intercepts and a few directions.
+
+Workers know the margins of the directions, so a step costs no pass over the matrix, and its
+messages are a few numbers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from raysolve.jit import Array
+from raysolve.shards.team import Team
+from raysolve.shards.worker import Worker, add_tuples
+
+# Keeps steps finite where a loss has no curvature, at the price of a factor this small per step.
+_CAUTION = 1e-7
+_MAX_CUTS = 40
+
+
+class Quadratic(NamedTuple):
+    """A change in the penalty, `slope @ t + t @ hessian @ t / 2`."""
+
+    slope: Array
+    hessian: Array
+
+
+class Minimum(NamedTuple):
+    point: Array  # a shift for each intercept, then a step along each direction
+    first_loss: float  # at the origin
+    settled: bool  # whether the gradient is down to rounding
+
+
+def minimise(team: Team, penalty: Quadratic, free: Array, max_steps: int, floor: float) -> Minimum:
+    """Minimise the loss plus `penalty` over the `free` coordinates, by damped Newton steps.
+
+    Values below `floor` count as zero.
+    """
+
+    def probe(point: Array) -> tuple[float, Array, Array]:
+        value, gradient, hessian = add_tuples(team.each(Worker.probe, point, _CAUTION))
+        bend = penalty.hessian @ point
+        value += (penalty.slope + bend / 2) @ point
+        return value, gradient + penalty.slope + bend, hessian + penalty.hessian
+
+    point = np.zeros(free.size)
+    value, gradient, hessian = probe(point)
+    first_loss = value
+    for _ in range(max_steps):
+        if not (np.isfinite(value) and np.isfinite(hessian).all()):
+            break
+        step = np.zeros(free.size)
+        step[free] = _newton_step(gradient[free], hessian[np.ix_(free, free)])
+        decrease = -gradient @ step
+        if decrease <= 1e-16 * max(abs(value), floor):
+            # The step is too small to show in the value, but it still squares the gradient.
+            flat = not step.any() and np.abs(gradient[free]).max(initial=0) > 1e-12
+            return Minimum(point + step, first_loss, not flat)
+        for _ in range(_MAX_CUTS):
+            trial = probe(point + step)
+            if trial[0] <= value + 1e-12 * abs(value) - 1e-4 * (-gradient @ step):
+                break
+            step /= 4
+        else:
+            break
+        point += step
+        value, gradient, hessian = trial
+    return Minimum(point, first_loss, False)
+
+
+def _newton_step(gradient: Array, hessian: Array) -> Array:
+    """The shortest solution, since directions may be dependent and softmax ignores a shift."""
+    diagonal = hessian.diagonal()
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, np.inf))
+    scaled = hessian * scale * scale[:, None]
+    return -scale * np.linalg.lstsq(scaled, scale * gradient, rcond=1e-11)[0]

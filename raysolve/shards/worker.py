@@ -1,0 +1,203 @@
+"""One shard, the threads that work on it, and the passes over it that every solver needs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from raysolve.jit import Array, frozen
+from raysolve.kernels.passes import margins, products, subspace
+from raysolve.kernels.rows import Examples, Rows
+from raysolve.losses import Loss
+from raysolve.losses.dispatch import loss_terms
+from raysolve.problem.penalty import Penalty
+from raysolve.shards.activity import Activity
+from raysolve.shards.shard import Shard, frozen_rows
+from raysolve.threads import Threads, private_bytes, scratch
+
+T = TypeVar("T")
+
+
+class Partial(NamedTuple):
+    """A worker's part of a sum that has a row for each slot of the fit."""
+
+    slots: Array | None  # the rows that are given, rising; None for all
+    values: Array
+
+    def cut(self, first: int, last: int) -> "Partial":
+        """The rows for one range of slots, numbered from its start."""
+        if self.slots is None:
+            return Partial(None, self.values[first:last])
+        rows = slice(*np.searchsorted(self.slots, np.array([first, last], self.slots.dtype)))
+        return Partial(self.slots[rows] - first, self.values[rows])
+
+
+class SolverState:
+    """What a solver keeps on a worker from one call to the next."""
+
+    @classmethod
+    def of(cls, worker: "Worker") -> Self:
+        assert isinstance(worker.state, cls)
+        return worker.state
+
+
+class Worker:
+    """Vectors with a row for each slot arrive in the fit's numbering; see `local`."""
+
+    loss: Loss
+    penalty: Penalty
+    examples: Examples
+    total_rows: int
+    params: Array  # the point at which the margins were last computed
+    margins: Array
+    slopes: Array
+    state: SolverState | None
+
+    def __init__(self, shard: Shard, threads: Threads, index: int = 0) -> None:
+        self.shard, self.threads, self.index = shard, threads, index
+        self.rows = frozen_rows(shard.rows)
+        self.activity = Activity()
+
+    def local(self, vector: Array) -> Array:
+        return vector if self.shard.slots is None else vector[self.shard.slots]
+
+    def partial(self, values: Array) -> Partial:
+        return Partial(self.shard.slots, values)
+
+    def configure(
+        self, loss: Loss, outputs: int, total_rows: int, total_weight: float, target_offset: float
+    ) -> None:
+        shard = self.shard
+        weights = np.ones(1) if shard.weights is None else shard.weights
+        targets = shard.targets - target_offset if target_offset else shard.targets
+        self.loss, self.total_rows, self.state = loss, total_rows, None
+        self.loss_terms = loss_terms(loss)
+        self.examples = Examples(self.rows, frozen(targets), frozen(weights / total_weight))
+        self.margins = np.empty((shard.n_rows, outputs))
+        self.slopes = np.empty((shard.n_rows, outputs))
+        self._directions = np.empty((0, shard.n_rows, outputs))
+
+    def use_penalty(self, penalty: Penalty) -> None:
+        self.penalty = penalty if self.shard.slots is None else penalty.take(self.shard.slots)
+
+    def drain_activity(self) -> Activity:
+        activity, self.activity = self.activity, Activity()
+        return activity
+
+    # Passes over the matrix
+
+    def multiply(self, rows: Rows, params: Array, out: Array) -> Array:
+        """`out = [1, X] @ params`"""
+        view = frozen(np.ascontiguousarray(params))
+        self.threads.over_rows(rows.starts, lambda _, *r: products.multiply(rows, view, out, *r))
+        self.activity.entries += int(rows.starts[-1]) / 2
+        return out
+
+    def accumulate(
+        self, rows: Rows, slots: int, factors: Array, weights: Array, power: int = 1
+    ) -> Array:
+        """`([1, X] ** power).T @ (weights * factors)`"""
+        factors, weights = frozen(factors), frozen(weights)
+        total = np.zeros((slots, factors.shape[1]))
+        budget = private_bytes(self.shard.nbytes) // (self.threads.count * total[0].nbytes)
+        alone = self.threads.count == 1
+
+        def add(thread: int, first: int, last: int) -> Array:
+            # Thread 0 may write to the total itself, as long as nobody adds to it atomically.
+            direct = alone or (thread == 0 and budget >= slots)
+            private = total if direct else np.zeros_like(total[:budget])
+            products.accumulate(rows, factors, weights, power, private, total, first, last)
+            return private
+
+        others = [part for part in self.threads.over_rows(rows.starts, add) if part is not total]
+
+        def fold(first: int, last: int) -> None:
+            for part in others:
+                total[first:last] += part[first:last]
+
+        if others:
+            self.threads.split(len(others[0]), fold)
+        self.activity.entries += int(rows.starts[-1]) / 2
+        return total
+
+    def move_to(self, params: Array) -> None:
+        self.params = self.local(params)
+        if self.params[1:64].any() or self.params[1:].any():
+            self.multiply(self.rows, self.params, self.margins)
+        else:
+            self.margins[:] = self.params[0]
+
+    def gradient(self) -> Partial:
+        """The gradient of the loss, from the slopes that `total_loss` left."""
+        weights = self.examples.weights
+        return self.partial(self.accumulate(self.rows, self.shard.n_slots, self.slopes, weights))
+
+    def column_moments(self, power: int) -> Partial:
+        """The weighted mean of each column's entries to a power."""
+        ones, weights = np.ones((self.shard.n_rows, 1)), self.examples.weights
+        return self.partial(self.accumulate(self.rows, self.shard.n_slots, ones, weights, power))
+
+    # Passes over the margins
+
+    def over_margins(self, kernel: Callable[..., T], *arguments: Any) -> list[T]:
+        """Run one of `kernels.margins` on ranges of rows."""
+        _, targets, weights = self.examples
+        common = (self.loss_terms, targets, weights, *arguments)
+        return self.threads.split(targets.size, lambda *span: kernel(*common, *span))
+
+    def total_loss(self, intercept_shift: Array | None = None) -> float:
+        if intercept_shift is not None:
+            self.margins += intercept_shift
+            self.params = self.params.copy()
+            self.params[0] += intercept_shift
+        single = self.margins.shape[1] == 1
+        kernel = margins.sum_losses if single else margins.sum_multinomial_losses
+        return sum(self.over_margins(kernel, self.margins, self.slopes))
+
+    def total_conjugate(self, scale: float, slopes: Array | None = None) -> float:
+        slopes = self.slopes if slopes is None else slopes
+        return sum(self.over_margins(margins.sum_conjugates, slopes, scale))
+
+    def separated(self) -> bool:
+        """Whether every row that counts is on the right side of the boundary."""
+        targets = self.examples.targets
+        if self.margins.shape[1] == 1:
+            right = targets * self.margins[:, 0] > 0
+        else:
+            right = np.abs(self.slopes).max(axis=1) < 0.5
+        return bool((right | (self.examples.weights == 0)).all())
+
+    def sample_residuals(self, size: int) -> Array:
+        _, targets, weights = self.examples
+        residuals = (targets - self.margins[:, 0])[np.broadcast_to(weights > 0, targets.size)]
+        return residuals[:: max(1, residuals.size // size)]
+
+    def set_directions(self, new: list[Array], kept: int) -> None:
+        """Compute the margins of new directions for `probe`; the first `kept` old ones follow."""
+        old = self._directions[:kept]
+        self._directions = np.empty((len(new) + len(old), *self.margins.shape))
+        self._directions[len(new) :] = old
+        for direction, out in zip(new, self._directions, strict=False):
+            self.multiply(self.rows, self.local(direction), out)
+
+    def follow_first_direction(self) -> None:
+        """Move the margins a whole step along it, which spares a pass over the matrix."""
+        self.margins += self._directions[0]
+
+    def probe(self, point: Array, caution: float) -> tuple[float, Array, Array]:
+        """The loss, gradient and Hessian after shifting the intercepts and taking some steps."""
+        _, targets, weights = self.examples
+        size, single = point.size, self.margins.shape[1] == 1
+        kernel = subspace.probe if single else subspace.probe_multinomial
+        at = targets, weights, self.margins, self._directions, frozen(point), caution
+
+        def measure(first: int, last: int) -> tuple[float, Array, Array]:
+            gradient, lower = scratch(size), scratch(size * size).reshape(size, size)
+            value = kernel(self.loss_terms, *at, gradient, lower, first, last)
+            return value, gradient, lower + np.tril(lower, -1).T
+
+        return add_tuples(self.threads.split(targets.size, measure))
+
+
+def add_tuples(parts: list[Any]) -> Any:
+    return tuple(map(sum, zip(*parts, strict=True)))

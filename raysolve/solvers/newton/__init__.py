@@ -1,0 +1,1 @@
+"""Proximal Newton, with its Hessian and its subproblem."""

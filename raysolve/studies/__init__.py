@@ -1,0 +1,1 @@
+"""What runs many fits, or compares them."""

@@ -1,0 +1,1 @@
+"""`raysolve.report`: fits and studies as one HTML page."""

@@ -1,0 +1,118 @@
+"""`raysolve.report`"""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from raysolve.errors import InputError
+from raysolve.model.archive import replacing
+from raysolve.model.result import Result, load
+from raysolve.studies.scaling.result import Scaling, read_scaling
+from raysolve.tracking.folder import JOURNAL, STUDY, STUDY_FITS
+from raysolve.tracking.journal import LoggedRun, read_journal
+
+Run = str | os.PathLike[str] | Result | Scaling
+_Named = tuple[str, LoggedRun | Scaling]
+
+
+def report(runs: Run | Iterable[Run] | Mapping[str, Run], path: str | os.PathLike[str]) -> Path:
+    """Write one self-contained HTML page that compares runs, and return its path.
+
+    Parameters
+    ----------
+    runs : a run, a list of runs, or a dict from name to run
+        A run is a `log_dir` or a folder above several, a model file, a `Result`, a `Scaling`,
+        or the file that `Scaling.save` wrote.
+    path : path
+        Its name must end in .html or .htm.
+    """
+    from raysolve.studies.report.page import page  # loads matplotlib
+
+    if not (isinstance(path, str | os.PathLike) and Path(path).suffix.lower() in (".html", ".htm")):
+        raise InputError(f"the report's name must end in .html, but it is {str(path)!r}")
+    found: dict[str, LoggedRun | Scaling] = {}
+    for name, run in _given(runs):
+        for wanted, content in _resolved(name, run):
+            found[_unused(_labelled(wanted, content), found)] = content
+    if not found:
+        raise InputError("there are no runs to report")
+    text = page(
+        {name: run for name, run in found.items() if isinstance(run, LoggedRun)},
+        {name: run for name, run in found.items() if isinstance(run, Scaling)},
+    )
+    try:
+        with replacing(path) as file:
+            file.write(text.encode(errors="replace"))  # a folder's name may be in any encoding
+    except OSError as error:
+        raise InputError(f"cannot write the report to {path}: {error.strerror}") from None
+    return Path(path).expanduser()
+
+
+def _given(runs: Any) -> list[tuple[str | None, Any]]:
+    if isinstance(runs, Mapping):
+        return [(str(name), run) for name, run in runs.items()]
+    several = isinstance(runs, Iterable) and not isinstance(runs, str | bytes)
+    return [(None, run) for run in (runs if several else [runs])]
+
+
+def _resolved(name: str | None, run: Any) -> Iterator[_Named]:
+    if isinstance(run, Scaling):
+        yield name or "study", run
+    elif isinstance(run, Result):
+        yield name or _described(run), _logged(run)
+    elif not isinstance(run, str | os.PathLike):
+        kinds = "a log folder, a model file, a Result or a Scaling"
+        raise InputError(f"a run must be {kinds}, not a {type(run).__name__}")
+    elif (place := Path(run).expanduser()).is_dir():
+        yield from _in_folder(name, place)
+    else:
+        yield name or place.name, _in_file(place)
+
+
+def _in_folder(name: str | None, root: Path) -> Iterator[_Named]:
+    """Runs are named by their paths from `root`, so that the page reveals no others."""
+    found = []
+    for folder, subfolders, files in os.walk(root):
+        subfolders.sort()
+        if STUDY in files:
+            found.append(Path(folder, STUDY))
+            subfolders[:] = [sub for sub in subfolders if sub != STUDY_FITS]  # the study has these
+        if JOURNAL in files:
+            found.append(Path(folder, JOURNAL))
+    if not found:
+        raise InputError(f"there is no raysolve log in {root}, or in any folder below it")
+    for file in found:
+        below = file.parent.relative_to(root).parts
+        own = () if below and not name else (name or root.resolve().name,)
+        yield "/".join(own + below), _in_file(file)
+
+
+def _in_file(path: Path) -> LoggedRun | Scaling:
+    if path.suffix == ".jsonl":
+        return read_journal(path)
+    try:
+        with path.open("rb") as file:
+            is_json = b"{" in file.read(4)  # after any byte order mark
+    except OSError as error:
+        raise InputError(f"cannot read the run {path}: {error.strerror}") from None
+    return read_scaling(path) if is_json else _logged(load(path))
+
+
+def _logged(result: Result) -> LoggedRun:
+    return LoggedRun(result.settings, tuple(result.history), result.converged)
+
+
+def _described(result: Result) -> str:
+    threads = result.settings["n_threads"]
+    return f"{result.solver}, {threads} {'thread' if threads == 1 else 'threads'}"
+
+
+def _labelled(name: str, run: LoggedRun | Scaling) -> str:
+    delay = run.settings.get("simulated_delay") if isinstance(run, LoggedRun) else None
+    return name if delay is None or "simulated" in name else f"{name} (simulated delay {delay})"
+
+
+def _unused(name: str, taken: Mapping[str, object]) -> str:
+    candidates = (name, *(f"{name} ({number})" for number in range(2, len(taken) + 2)))
+    return next(candidate for candidate in candidates if candidate not in taken)

@@ -1,0 +1,1 @@
+"""`raysolve.scale`: what more cores buy."""

@@ -1,0 +1,84 @@
+"""A scaling study in TensorBoard. Its steps are cores, or for the simulation, overlap."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+
+from raysolve.studies.scaling.charts import timing_series
+from raysolve.studies.scaling.measurements import DelayTrial, Timing
+from raysolve.studies.scaling.result import Scaling
+from raysolve.tracking.events import EventFile
+from raysolve.tracking.folder import STUDY, STUDY_FITS, set_aside
+from raysolve.tracking.journal import LoggedRun
+from raysolve.tracking.records import RunInfo
+from raysolve.tracking.tensorboard import TensorBoardSink
+
+_Point = tuple[int, Mapping[str, float | None]]
+
+
+def log_scaling(study: Scaling, fits: Mapping[str, LoggedRun], folder: Path) -> None:
+    try:
+        _log_charts(study, folder)
+    except OSError as error:
+        message = f"Cannot log to {folder} ({error.strerror or error})."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        return
+    for name, fit in fits.items():
+        sink = TensorBoardSink(folder / STUDY_FITS / _folder_name(name))
+        sink.start(RunInfo(fit.settings, 0.0, fit.history))
+        sink.close(bool(fit.converged))
+        if sink.failed:
+            break
+
+
+def _log_charts(study: Scaling, folder: Path) -> None:
+    """The folder gets the fastest setting for each count; several series get a subfolder each."""
+    series = timing_series(study.timings)
+    delayed = list(dict.fromkeys(row.solver for row in study.simulated))
+    fastest = _fastest_for_each_count(study.timings)
+    _write(folder, [*map(_timing_point, fastest), *_delay_points(study.simulated, delayed[:1])])
+    study.save(folder / STUDY)
+    if len(series) > 1:
+        for name, rows in series.items():
+            _write(folder / _folder_name(name), map(_timing_point, rows))
+    if len(delayed) > 1:
+        for solver in delayed:
+            _write(folder / f"{solver}-simulated", _delay_points(study.simulated, [solver]))
+
+
+def _folder_name(label: str) -> str:
+    return "-".join(label.replace(",", "").split())
+
+
+def _fastest_for_each_count(timings: Sequence[Timing]) -> list[Timing]:
+    ranked = sorted(timings, key=lambda row: -row.seconds.median if row.seconds else -float("inf"))
+    return sorted({row.cores: row for row in ranked}.values(), key=lambda row: row.cores)
+
+
+def _timing_point(row: Timing) -> _Point:
+    return row.cores, {
+        "scaling/speedup": row.speedup,
+        "scaling/update_speedup": row.update_speedup,
+        "scaling/seconds": row.seconds.median if row.seconds else None,
+        "scaling/overlap_max": row.overlap_max,
+        "scaling/overlap_mean": row.overlap_mean,
+        "scaling/oversubscribed": row.oversubscribed,
+    }
+
+
+def _delay_points(trials: Sequence[DelayTrial], solvers: Sequence[str]) -> list[_Point]:
+    return [
+        (row.delay, {"simulated/updates": row.updates.median, "simulated/ratio": row.update_ratio})
+        for row in trials
+        if row.solver in solvers and row.updates
+    ]
+
+
+def _write(folder: Path, points: Iterable[_Point]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    set_aside(folder)
+    with closing(EventFile(folder)) as events:
+        for step, values in points:
+            known = {tag: float(value) for tag, value in values.items() if value is not None}
+            events.add_scalars(known, step)
