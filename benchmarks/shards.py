@@ -10,13 +10,9 @@ import time
 
 from problems import PROBLEMS, TARGET
 
-from raysolve.api.inputs import checked_loss, training_set
+from raysolve.api.options import checked_fit_options
+from raysolve.api.planning import open_fit
 from raysolve.api.session import Monitoring, Session
-from raysolve.api.tasks import plan_task
-from raysolve.engine.executor import LocalExecutor
-from raysolve.problem.penalty import Penalty
-from raysolve.solvers.settings import Settings
-from raysolve.threads import Threads
 
 SHARDS = 1, 2, 4, 16
 
@@ -27,16 +23,10 @@ def epochs(problem, shards, accelerate):
             raise StopIteration
 
     X, y = problem.data
-    loss, penalty = checked_loss("logistic", None), problem.arguments(len(y))
-    fit_intercept = penalty.pop("fit_intercept")
-    settings = Settings(solver="kromagnon", tol=0, accelerate=accelerate)
-    with Threads(1) as threads:
-        data = training_set(X, y, None, loss, None, threads)
-        plan = plan_task(
-            data.summary, loss, Penalty(**penalty), settings, fit_intercept, None, shards, threads
-        )
+    method = {"solver": "kromagnon", "tol": 0, "accelerate": accelerate, "seed": 0, "n_threads": 1}
+    with open_fit(X, y, checked_fit_options(problem.arguments(len(y)) | method), shards) as fit:
         monitoring = Monitoring(time.perf_counter(), callback=stop_at_target)
-        return Session(LocalExecutor(data, threads, shards), *plan, monitoring).fit().n_epochs
+        return Session(*fit, monitoring).fit().n_epochs
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +10,9 @@ import numpy as np
 
 from raysolve.errors import InputError
 from raysolve.jit import Array
+
+# Takes an argument's name and value, and gives the value to use.
+Check = Callable[[str, Any], Any]
 
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
@@ -22,10 +25,24 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     return float(value)
 
 
+def positive(name: str, value: Any) -> float:
+    return number(name, value, positive=True)
+
+
 def count(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
+
+
+def count_from_zero(name: str, value: Any) -> int:
+    return count(name, value, least=0)
+
+
+def function(name: str, value: Any) -> Callable[..., Any]:
+    if not callable(value):
+        raise InputError(f"{name} must be a function, not {value!r}")
+    return value
 
 
 def flag(name: str, value: Any) -> bool:
@@ -40,6 +57,17 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     close = difflib.get_close_matches(str(value).lower(), options, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise InputError(f"unknown {name} {value!r}: choose from {', '.join(options)}.{hint}")
+
+
+def one_of(*words: str) -> Check:
+    return lambda name, value: choice(name, value, words)
+
+
+def or_words(check: Check, *words: str) -> Check:
+    """A check that also takes these words, and no other text."""
+    return lambda name, value: (
+        choice(name, value, words) if isinstance(value, str) else check(name, value)
+    )
 
 
 def floats(name: str, values: Any) -> Array:

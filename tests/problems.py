@@ -1,19 +1,16 @@
 """Seeded problems for the tests, and ways to run them that `solve` does not offer."""
 
+import inspect
 import time
-from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 
-from raysolve.api.inputs import checked_loss, training_set
+from raysolve import solve
+from raysolve.api.options import checked_fit_options
+from raysolve.api.planning import open_fit
 from raysolve.api.session import Monitoring, Session
-from raysolve.api.tasks import plan_task
-from raysolve.engine.executor import LocalExecutor
-from raysolve.problem.penalty import checked_penalty
-from raysolve.solvers.settings import Settings
-from raysolve.threads import Threads
 
 FEATURES = 24
 CONVEX_LOSSES = ["logistic", "squared", "squared_hinge", "huber", "poisson", "multinomial"]
@@ -68,29 +65,11 @@ def categorical(rows=40_000, fields=8, seed=0):
     return X, targets("logistic", margins - margins.mean() - 0.5, rng)
 
 
-@contextmanager
-def planned(
-    X,
-    y,
-    *,
-    loss="logistic",
-    n_shards=1,
-    n_threads=1,
-    fit_intercept=True,
-    sample_weight=None,
-    **rest,
-):
-    """Yield an executor whose shards take turns in this process, with its columns and task."""
-    method = {name: rest.pop(name) for name in list(rest) if hasattr(Settings, name)}
-    chosen = checked_loss(loss, None)
-    with Threads(n_threads) as threads:
-        data = training_set(X, y, sample_weight, chosen, None, threads)
-        penalty = checked_penalty(*X.shape, **rest)
-        settings = Settings.checked(**{"seed": 0, **method})
-        plan = plan_task(
-            data.summary, chosen, penalty, settings, fit_intercept, None, n_shards, threads
-        )
-        yield LocalExecutor(data, threads, n_shards), *plan
+def planned(X, y, *, n_shards=1, **arguments):
+    """Open an executor whose shards take turns in this process, with its features and task."""
+    inspect.signature(solve).bind(X, y, **arguments)  # a misspelt option must not pass
+    options = checked_fit_options({"seed": 0, "n_threads": 1, **arguments})
+    return open_fit(X, y, options, n_shards)
 
 
 def solve_in_shards(X, y, callback=None, **arguments):

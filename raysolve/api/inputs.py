@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,24 +19,9 @@ from raysolve.engine.executor import (
     weight_unit,
 )
 from raysolve.errors import InputError
-from raysolve.losses import LOSSES, Loss
+from raysolve.losses import Loss
 from raysolve.losses.targets import checked_classes, distinct_labels, encoded_targets
 from raysolve.threads import Threads, available_cores
-
-
-def checked_loss(name: Any, width: Any) -> Loss:
-    loss = LOSSES[checks.choice("loss", name, LOSSES)]
-    if width is None:
-        return loss
-    if not loss.has_width:
-        raise InputError(f"loss_width is for the huber and correntropy losses, not {loss.name}")
-    return replace(loss, width=checks.number("loss_width", width, positive=True))
-
-
-def checked_workers(n_workers: Any) -> int | str | None:
-    if isinstance(n_workers, str):
-        return checks.choice("n_workers", n_workers, ["auto"])
-    return None if n_workers is None else checks.count("n_workers", n_workers)
 
 
 def checked_cluster(cluster: Any, n_workers: Any) -> ClusterOptions:
@@ -56,15 +40,13 @@ def open_executor(
     y: Any,
     sample_weight: Any,
     loss: Loss,
-    n_threads: Any,
-    n_workers: Any,
+    n_threads: int | None,
+    n_workers: int | str | None,
     cluster: Any = None,
+    n_shards: int = 1,
 ) -> Iterator[tuple[Executor, Threads]]:
     """Yield the executor, and this process's threads. Nothing of either outlives the block."""
-    n_workers = checked_workers(n_workers)
     cluster = checked_cluster(cluster, n_workers)
-    if n_threads is not None:
-        n_threads = checks.count("n_threads", n_threads)
     if data.is_ray_dataset(X):
         X = data.read(X)
     request = Request(None if isinstance(n_workers, str) else n_workers, n_threads)
@@ -82,7 +64,7 @@ def open_executor(
             usual = default_threads(X.nnz if sp.issparse(X) else X.size, available_cores())
             threads = stack.enter_context(Threads(n_threads or usual))
             training = training_set(X, y, sample_weight, loss, encoder, threads)
-            executor = LocalExecutor(training, threads)
+            executor = LocalExecutor(training, threads, n_shards)
             if n_workers:
                 from raysolve.cluster.executor import MemoryExecutor
 

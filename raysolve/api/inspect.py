@@ -7,19 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from raysolve import checks
-from raysolve.api.inputs import checked_loss, open_executor
-from raysolve.api.tasks import plan_task
+from raysolve.api.options import checked_fit_options
+from raysolve.api.penalty import PenaltyOptions
+from raysolve.api.planning import open_fit
 from raysolve.engine.executor import LocalExecutor
-from raysolve.problem.penalty import checked_penalty
+from raysolve.options import declared
 from raysolve.shards.objective import Objective
 from raysolve.shards.statistics import gather_statistics
 from raysolve.shards.worker import Worker
 from raysolve.solvers.choice import choose, usable_solvers
 from raysolve.solvers.memory import state as memory_state
 from raysolve.solvers.memory.theory import Theory
-from raysolve.solvers.settings import Settings
-
-_PENALTY_ARGUMENTS = "l1 l2 penalty_weights groups group_penalty bounds max_nonzero"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,20 +72,18 @@ def inspect(
     **penalty: Any,
 ) -> Inspection:
     """Describe a problem without solving it. The arguments are those of `solve`."""
-    chosen_loss = replace(checked_loss(loss, None), width=1.0)
+    arguments = {**locals(), **penalty, "seed": 0}
     for name in penalty:
-        checks.choice("argument of inspect", name, _PENALTY_ARGUMENTS.split())
-    with open_executor(X, y, sample_weight, chosen_loss, n_threads, None) as (executor, threads):
+        checks.choice("argument of inspect", name, declared(PenaltyOptions))
+    options = checked_fit_options(arguments)
+    chosen_loss = replace(options.loss, width=1.0)
+    with open_fit(X, y, options._replace(loss=chosen_loss)) as (executor, features, task):
         assert isinstance(executor, LocalExecutor)
-        summary, settings = executor.summary, Settings()
-        checked = checked_penalty(*summary.shape, **penalty)
-        features, task = plan_task(
-            summary, chosen_loss, checked, settings, fit_intercept, None, None, threads
-        )
+        summary = executor.summary
         team = executor.team(features, task)
         stats = gather_statistics(team, chosen_loss, task.n_slots, task.outputs)
-        objective = Objective(team, stats, chosen_loss, task.penalty, fit_intercept)
-        usable = usable_solvers(chosen_loss, task.penalty, settings, 1)
+        objective = Objective(team, stats, chosen_loss, task.penalty, task.fit_intercept)
+        usable = usable_solvers(chosen_loss, task.penalty, task.settings, 1)
         choice = choose(objective, usable, task.penalty.project(objective.empty_model()))
         theory = Theory.of(objective, memory_state.mean_and_largest_smoothness(objective)[1])
         (lengths,) = team.each(_row_lengths)

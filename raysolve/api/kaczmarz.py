@@ -110,7 +110,7 @@ def kaczmarz(
         If the system is inconsistent, or `maxiter` is reached.
     """
     whole_row = checks.choice("form", form, ("row", "component")) == "row"
-    settings = Settings.checked(seed=seed, max_epochs=checks.count("maxiter", maxiter))
+    settings = Settings.checked({"seed": seed, "max_epochs": checks.count("maxiter", maxiter)})
     step = None if step_size is None else checks.number("step_size", step_size, positive=True)
     A = as_matrix(data.read_matrix(A) if isinstance(A, str | os.PathLike) else A, "A")
     b = _vector("b", data.read_vector(b) if isinstance(b, str | os.PathLike) else b, A.shape[0])

@@ -1,4 +1,4 @@
-"""A problem's optimum, for logging suboptimality: found by a very accurate fit, and then cached."""
+"""A problem's optimum, against which suboptimality is measured."""
 
 import math
 import os
@@ -6,26 +6,33 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from raysolve.engine.executor import Executor
+from raysolve.api.planning import PlannedFit
 from raysolve.engine.fingerprint import problem_fingerprint
-from raysolve.engine.task import Task, finish
+from raysolve.engine.task import Verdict, finish
 from raysolve.errors import InputError
 from raysolve.model.archive import replacing
-from raysolve.shards.feature_order import FeatureOrder
 from raysolve.solvers.settings import Settings
 
 
-def find_optimum(executor: Executor, features: FeatureOrder, task: Task) -> float:
+def find_optimum(fit: PlannedFit, tol: float, seed: int = 0) -> Verdict:
+    """How a very accurate fit of the same problem ends, by whichever method suits it."""
+    task = replace(fit.task, settings=Settings(tol=tol, seed=seed))
+    _, verdict = finish(fit.executor.launch(fit.features, task, None))
+    return verdict
+
+
+def cached_optimum(fit: PlannedFit) -> float:
+    """What ``optimum="auto"`` means."""
+    task = fit.task
     if not task.loss.convex or task.penalty.max_nonzero:
         raise InputError("optimum='auto' needs a convex problem; give a number instead")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "raysolve", "optima")
-    file = Path(os.path.expanduser(cache / problem_fingerprint(executor, features, task)))
+    file = Path(os.path.expanduser(cache / problem_fingerprint(*fit)))
     with suppress(OSError, ValueError):
         if math.isfinite(optimum := float(file.read_text())):
             return optimum
     # Without L2 the test goes as the square root of the suboptimality, so it needs fewer digits.
-    settings = Settings(tol=1e-13 if task.penalty.strongly_convex else 1e-8)
-    _, verdict = finish(executor.launch(features, replace(task, settings=settings), None))
+    verdict = find_optimum(fit, 1e-13 if task.penalty.strongly_convex else 1e-8)
     if verdict.converged:
         with suppress(OSError), replacing(file) as draft:
             draft.write(repr(verdict.objective).encode())

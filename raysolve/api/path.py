@@ -2,16 +2,16 @@
 
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from raysolve import checks
-from raysolve.api.inputs import checked_loss, open_executor
+from raysolve.api.options import checked_fit_options
+from raysolve.api.planning import open_fit
 from raysolve.api.session import Monitoring, Session
-from raysolve.api.tasks import plan_task
 from raysolve.api.validation import Validation
 from raysolve.cluster.options import ClusterOptions
 from raysolve.engine.executor import Executor
@@ -19,7 +19,8 @@ from raysolve.engine.task import Task, finish
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.model.result import Result
-from raysolve.problem.penalty import Penalty, checked_penalty, column
+from raysolve.options import declared
+from raysolve.problem.penalty import Penalty, column
 from raysolve.shards.feature_order import FeatureOrder
 from raysolve.solvers.settings import Settings
 from raysolve.tracking.records import EpochRecord
@@ -102,10 +103,9 @@ def path(
 
     The other arguments are those of `solve`.
     """
-    chosen_loss = checked_loss(loss, loss_width)
+    arguments = {**locals(), **settings}
     for name in settings:
-        checks.choice("argument of path", name, [field.name for field in fields(Settings)])
-    method = Settings.checked(**settings)
+        checks.choice("argument of path", name, declared(Settings))
     ratio = float(groups is None) if l1_ratio is None else checks.number("l1_ratio", l1_ratio)
     if ratio > 1:
         raise InputError(f"l1_ratio must be from 0 to 1, but it is {ratio}")
@@ -114,34 +114,26 @@ def path(
         raise InputError(f"min_ratio must be below 1, but it is {min_ratio}")
     grid = None if strengths is None else _checked_strengths(strengths)
 
-    def at(strength: float, unit: Penalty) -> Penalty:
-        rest = strength * (1 - ratio)
-        if unit.group_of is None:
-            return replace(unit, l1=strength * ratio, l2=l2 + rest)
-        return replace(unit, l1=strength * ratio, l2=l2, group_strength=rest)
+    grouped = groups is not None and ratio < 1
 
-    with open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers, cluster) as opened:
-        executor, pool = opened
+    def at(strength: float) -> tuple[float, float, float]:
+        """`l1`, `l2` and `group_penalty`."""
+        rest = strength * (1 - ratio)
+        return (strength * ratio, l2, rest) if grouped else (strength * ratio, l2 + rest, 0.0)
+
+    arguments["l1"], arguments["l2"], arguments["group_penalty"] = at(1.0)
+    with open_fit(X, y, checked_fit_options(arguments)) as (executor, features, task):
         summary = executor.summary
-        unit = checked_penalty(
-            *summary.shape,
-            l2=l2,
-            penalty_weights=penalty_weights,
-            groups=groups,
-            group_penalty=float(groups is not None and ratio < 1),
-            bounds=bounds,
-        )
-        features, task = plan_task(
-            summary, chosen_loss, at(1.0, unit), method, fit_intercept, None, n_workers, pool
-        )
-        held_out = None if validation is None else Validation(validation, chosen_loss, summary)
+        held_out = None if validation is None else Validation(validation, task.loss, summary)
         if grid is None:
             largest = _zeroing_strength(executor, features, task)
             smallest = min_ratio or (1e-2 if summary.shape[1] > summary.shape[0] else 1e-3)
             grid = largest * np.geomspace(1, smallest, n_strengths)
         results = []
         for strength in grid.tolist():
-            task = replace(task, penalty=at(strength, task.penalty))
+            lasso, ridge, group = at(strength)
+            penalty = replace(task.penalty, l1=lasso, l2=ridge, group_strength=group)
+            task = replace(task, penalty=penalty)
             monitoring = Monitoring(time.perf_counter(), callback=callback, validation=held_out)
             results.append(last := Session(executor, features, task, monitoring).fit())
             coef = last.coef.reshape(last.n_features, -1)

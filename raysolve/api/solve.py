@@ -7,20 +7,15 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from raysolve import checks
-from raysolve.api.inputs import checked_loss, open_executor
-from raysolve.api.optimum import find_optimum
+from raysolve.api.optimum import cached_optimum
+from raysolve.api.options import OutputOptions, ValidationOptions, checked, checked_fit_options
+from raysolve.api.planning import PlannedFit, open_fit
 from raysolve.api.session import Monitoring, Session
 from raysolve.api.sinks import sinks_for
-from raysolve.api.tasks import plan_task
 from raysolve.api.validation import Validation
 from raysolve.cluster.options import ClusterOptions
-from raysolve.errors import InputError
 from raysolve.model.result import Result
-from raysolve.problem.penalty import checked_penalty
-from raysolve.solvers import SOLVERS
-from raysolve.solvers.settings import Settings
-from raysolve.tracking.records import EpochRecord
+from raysolve.tracking.records import EpochRecord, Sink
 
 
 def solve(
@@ -154,56 +149,35 @@ def solve(
     ConvergenceWarning
         If the fit ends without meeting `tol`.
     """
+    arguments = dict(locals())  # each group of options takes its own from these
     started = time.perf_counter()
-    checks.choice("solver", solver, ["auto", *SOLVERS])
-    chosen_loss = checked_loss(loss, loss_width)
-    settings = Settings.checked(
-        solver=solver,
-        step_size=step_size,
-        tol=tol,
-        max_epochs=max_epochs,
-        seed=seed,
-        sharing=sharing,
-        epoch_length=epoch_length,
-        q=q,
-        step_decay=step_decay,
-        thresholding=thresholding,
-        accelerate=accelerate,
-        simulated_delay=simulated_delay,
-    )
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, not {callback!r}")
-    if early_stopping is not None:
-        early_stopping = checks.count("early_stopping", early_stopping)
-        if validation is None:
-            raise InputError("early_stopping needs a validation set")
-    if isinstance(optimum, str):
-        checks.choice("optimum", optimum, ["auto"])
-    elif optimum is not None:
-        optimum = checks.number("optimum", optimum)
-    sinks = sinks_for(log_dir)
+    options = checked_fit_options(arguments)
+    held_out, outputs = checked(ValidationOptions, arguments), checked(OutputOptions, arguments)
+    sinks = sinks_for(outputs.log_dir)
+    with open_fit(X, y, options) as fit:
+        return Session(*fit, _monitoring(fit, held_out, outputs, sinks, started)).fit()
 
-    opened = open_executor(X, y, sample_weight, chosen_loss, n_threads, n_workers, cluster)
-    with opened as (executor, threads):
-        summary = executor.summary
-        penalty = checked_penalty(
-            *summary.shape,
-            l1=l1,
-            l2=l2,
-            penalty_weights=penalty_weights,
-            groups=groups,
-            group_penalty=group_penalty,
-            bounds=bounds,
-            max_nonzero=max_nonzero,
-        )
-        features, task = plan_task(
-            summary, chosen_loss, penalty, settings, fit_intercept, init, n_workers, threads
-        )
-        held_out = None if validation is None else Validation(validation, chosen_loss, summary)
-        if isinstance(optimum, str):
-            paused = time.perf_counter()
-            optimum = find_optimum(executor, features, task)
-            started += time.perf_counter() - paused
-        folder = None if checkpoint_dir is None else os.fspath(checkpoint_dir)
-        monitoring = Monitoring(started, sinks, callback, optimum, held_out, early_stopping, folder)
-        return Session(executor, features, task, monitoring).fit()
+
+def _monitoring(
+    fit: PlannedFit,
+    held_out: ValidationOptions,
+    outputs: OutputOptions,
+    sinks: list[Sink],
+    started: float,
+) -> Monitoring:
+    validation, optimum, folder = None, outputs.optimum, outputs.checkpoint_dir
+    if held_out.validation is not None:
+        validation = Validation(held_out.validation, fit.task.loss, fit.executor.summary)
+    if isinstance(optimum, str):
+        paused = time.perf_counter()
+        optimum = cached_optimum(fit)
+        started += time.perf_counter() - paused  # the search is no part of the fit's time
+    return Monitoring(
+        started=started,
+        sinks=sinks,
+        callback=outputs.callback,
+        optimum=optimum,
+        validation=validation,
+        early_stopping=held_out.early_stopping,
+        checkpoint_dir=None if folder is None else os.fspath(folder),
+    )

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from raysolve.cli.inspect import inspect
+from raysolve.cli.commands.inspect import inspect
+from raysolve.cli.commands.predict import evaluate, predict
+from raysolve.cli.commands.scale import report, scale
+from raysolve.cli.commands.train import train
+from raysolve.cli.display.terminal import emit, say
 from raysolve.cli.interrupt import INTERRUPTED
-from raysolve.cli.predict import evaluate, predict
-from raysolve.cli.scale import report, scale
-from raysolve.cli.terminal import emit, say
-from raysolve.cli.train import train
 from raysolve.errors import ClusterError, ConvergenceWarning, InputError
 
 _FAILED, _BAD_INPUT = 1, 2

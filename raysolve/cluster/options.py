@@ -1,9 +1,17 @@
 """Cluster settings. This module does not import Ray."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from raysolve import checks
 from raysolve.errors import InputError
+from raysolve.options import checked_values, option
+
+
+def _address(name: str, value: Any) -> str:
+    if not (isinstance(value, str) and value):
+        raise InputError(f"{name} must be 'host:port' or 'auto', not {value!r}")
+    return value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,17 +31,21 @@ class ClusterOptions:
         How many times one fit goes on after losing a worker, a node or its coordinator.
     """
 
-    address: str | None = None
-    min_nodes: int = 1
-    placement_timeout: float = 60.0
-    max_restarts: int = 5
+    address: str | None = option(
+        None, "text", _address, "A running cluster. Without one, workers start a local Ray."
+    )
+    min_nodes: int = option(
+        1, "count", checks.count, "Wait for so many nodes before placing the workers."
+    )
+    placement_timeout: float = option(
+        60.0, "number", checks.positive, "Seconds to wait for nodes and free cores."
+    )
+    max_restarts: int = option(
+        5, "count", checks.count_from_zero, "How often a fit goes on after losing a worker or node."
+    )
 
     def __post_init__(self) -> None:
-        if self.address is not None and not (isinstance(self.address, str) and self.address):
-            raise InputError(f"address must be 'host:port' or 'auto', not {self.address!r}")
-        checks.count("min_nodes", self.min_nodes)
-        checks.number("placement_timeout", self.placement_timeout, positive=True)
-        checks.count("max_restarts", self.max_restarts, least=0)
+        checked_values(ClusterOptions, vars(self))
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,10 @@ Parameters are a (slots, outputs) array. Slot 0 is the intercept, which is alway
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from raysolve import checks
-from raysolve.errors import InputError
 from raysolve.jit import Array, frozen
 from raysolve.kernels.penalties import PenaltyTerms, separable_conjugate, separable_value
 from raysolve.threads import Threads
@@ -217,74 +215,3 @@ def keep_largest(params: Array, scores: Array, count: int | None) -> Array:
 
 def _features(values: Array) -> Array:
     return values[1:] if values.size > 1 else values
-
-
-def checked_penalty(
-    n_rows: int,
-    n_features: int,
-    *,
-    l1: Any = 0.0,
-    l2: Any = "auto",
-    penalty_weights: Any = None,
-    groups: Any = None,
-    group_penalty: Any = 0.0,
-    bounds: Any = None,
-    max_nonzero: Any = None,
-) -> Penalty:
-    """The penalty that the arguments of `solve` describe, over the user's own columns."""
-    penalty = Penalty(
-        l1=checks.number("l1", l1), group_strength=checks.number("group_penalty", group_penalty)
-    )
-    if max_nonzero is not None:
-        penalty = replace(penalty, max_nonzero=checks.count("max_nonzero", max_nonzero))
-    if penalty_weights is not None:
-        weights = checks.weights("penalty_weights", penalty_weights, n_features, "features")
-        penalty = replace(penalty, weights=np.r_[0.0, weights])
-    if bounds is not None:
-        low, high = _checked_bounds(bounds, n_features)
-        penalty = replace(penalty, low=low, high=high)
-    if groups is not None:
-        labels = checks.one_for_each("groups", groups, n_features, "features")
-        if labels.dtype.kind not in "iu":
-            raise InputError(f"groups must be one integer label per feature, not {labels.dtype}")
-        if penalty.group_strength:
-            group_of = np.r_[0, np.unique(labels, return_inverse=True)[1] + 1]
-            penalty = replace(penalty, group_of=group_of)
-    elif penalty.group_strength:
-        raise InputError("group_penalty needs groups: one integer label per feature")
-    if isinstance(l2, str):
-        checks.choice("l2", l2, ["auto"])
-        l2 = 1 / n_rows if penalty.smooth else 0.0
-    penalty = replace(penalty, l2=checks.number("l2", l2))
-    _refuse_conflicts(penalty)
-    return penalty
-
-
-def _checked_bounds(bounds: Any, n_features: int) -> tuple[Array, Array]:
-    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise InputError("bounds must be a pair (low, high) of numbers, arrays or None")
-    sides = []
-    for side, unbounded in zip(bounds, (-np.inf, np.inf), strict=True):
-        values = checks.floats("bounds", unbounded if side is None else side)
-        if np.isnan(values).any() or (values == -unbounded).any():
-            raise InputError(f"bounds contain NaN, or {-unbounded} on the wrong side")
-        if values.ndim:
-            values = np.r_[unbounded, checks.one_for_each("bounds", values, n_features, "features")]
-        sides.append(np.atleast_1d(values))
-    low, high = sides
-    if (low > high).any():
-        raise InputError("bounds have a low end above the high end")
-    return low, high
-
-
-def _refuse_conflicts(penalty: Penalty) -> None:
-    """Refuse the combinations whose proximal step has no closed form."""
-    if penalty.group_of is not None:
-        if penalty.max_nonzero:
-            raise InputError("max_nonzero cannot go with group_penalty; use one, or l1 with either")
-        if any((np.isfinite(side) & (side != 0)).any() for side in (penalty.low, penalty.high)):
-            raise InputError("with group_penalty, bounds can only fix signs, as (0, None) does")
-        if penalty.l2 and penalty.weights.size > 1:
-            raise InputError("group_penalty and penalty_weights cannot go with l2; set l2=0")
-    if penalty.max_nonzero and ((penalty.low > 0).any() or (penalty.high < 0).any()):
-        raise InputError("with max_nonzero, bounds must allow zero, as (0, None) does")

@@ -1,60 +1,75 @@
 """How to solve, as opposed to what: the method and its settings."""
 
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from raysolve import checks
-
-SHARING = ("auto", "private", "atomic", "racy")
-THRESHOLDING = ("epoch", "update")
+from raysolve.options import checked_values, option
 
 
 @dataclass(frozen=True)
 class Settings:
     """See `raysolve.solve` for the meaning of each."""
 
-    solver: str = "auto"
-    step_size: float | str = "auto"
-    tol: float = 1e-6
-    max_epochs: int = 1000
-    seed: int = 0
-    sharing: str = "auto"
-    epoch_length: float | None = None
-    q: int | None = None
-    step_decay: float | None = None
-    thresholding: str = "epoch"
-    accelerate: bool | None = None
-    simulated_delay: int | None = None
+    # The solvers import this module, so their names are filled in and checked by its users.
+    solver: str = option("auto", "text", None, "auto, {solvers}.")
+    step_size: float | str = option(
+        "auto",
+        "step",
+        checks.or_words(checks.positive, "auto", "theory"),
+        "A number, auto, or theory for the step that the papers prove.",
+    )
+    tol: float = option(
+        1e-6, "number", checks.number, "Stop when the duality gap is this share of the objective."
+    )
+    max_epochs: int = option(1000, "count", checks.count, "Stop after so many epochs in any case.")
+    seed: int = option(
+        0, "count", checks.count_from_zero, "A seeded fit on one thread repeats exactly."
+    )
+    sharing: str = option(
+        "auto",
+        "text",
+        checks.one_of("auto", "private", "atomic", "racy"),
+        "How threads share memory: auto, private, atomic or racy.",
+    )
+    epoch_length: float | None = option(
+        None, "number", checks.positive, "Passes over the rows in one epoch."
+    )
+    q: int | None = option(
+        None, "count", checks.count, "How many rows' memory each qsaga update refreshes."
+    )
+    step_decay: float | None = option(
+        None, "number", checks.number, "How fast hogwild's step shrinks."
+    )
+    thresholding: str = option(
+        "epoch",
+        "text",
+        checks.one_of("epoch", "update"),
+        "When to enforce the cap on nonzeros: epoch or update.",
+    )
+    accelerate: bool | None = option(
+        None, "switch", checks.flag, "Whether a Newton step follows each epoch."
+    )
+    simulated_delay: int | None = option(
+        None,
+        "count",
+        checks.count_from_zero,
+        "Land every write so many updates late, on one thread.",
+    )
 
     @classmethod
-    def checked(cls, **given: Any) -> Self:
-        """Check each value on its own; `check_support` checks how they go together."""
-        rules = {
-            "step_size": _step_size,
-            "tol": checks.number,
-            "max_epochs": checks.count,
-            "sharing": lambda name, value: checks.choice(name, value, SHARING),
-            "thresholding": lambda name, value: checks.choice(name, value, THRESHOLDING),
-            "solver": lambda _, value: value,
-        }
-        optional = {
-            "seed": lambda name, value: checks.count(name, value, least=0),
-            "epoch_length": lambda name, value: checks.number(name, value, positive=True),
-            "q": checks.count,
-            "step_decay": checks.number,
-            "accelerate": checks.flag,
-            "simulated_delay": lambda name, value: checks.count(name, value, least=0),
-        }
-        every: dict[str, Any] = rules | optional
-        values = {
-            name: every[name](name, value)
-            for name, value in given.items()
-            if value is not None or name in rules
-        }
-        return cls(**{"seed": secrets.randbits(32), **values})
+    def checked(cls, arguments: Mapping[str, Any]) -> Self:
+        """The settings among a caller's arguments, with a fresh seed unless one is given.
+
+        Each is checked on its own; `usable_solvers` checks how they go together.
+        """
+        if arguments.get("seed") is None:
+            arguments = {**arguments, "seed": secrets.randbits(32)}
+        return cls(**checked_values(cls, arguments))
 
     def seed_for(self, epoch: int) -> int:
         """A seed that depends only on the epoch, so that a resumed fit draws the same rows."""
@@ -63,9 +78,3 @@ class Settings:
 
 def derived_seed(*keys: int) -> int:
     return int(np.random.SeedSequence(keys).generate_state(1, np.uint64)[0] >> 2)
-
-
-def _step_size(name: str, value: Any) -> float | str:
-    if isinstance(value, str):
-        return checks.choice(name, value, ("auto", "theory"))
-    return checks.number(name, value, positive=True)

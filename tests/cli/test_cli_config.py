@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 
 import raysolve
-from raysolve.cli.config import read_config
-from raysolve.cli.flags import flag_name, gather
-from raysolve.cli.inputs import loss_of, source_of
-from raysolve.cli.options import Options
+from raysolve.cli.commands.inputs import loss_of, source_of
+from raysolve.cli.options.config import read_config
+from raysolve.cli.options.flags import flag_name, gather
+from raysolve.cli.options.values import Options
 
 ROOT = Path(__file__).parents[2]
 

@@ -10,7 +10,7 @@ from sklearn.metrics import log_loss
 
 import raysolve
 from raysolve import data
-from raysolve.cli.terminal import emit_json
+from raysolve.cli.display.terminal import emit_json
 
 
 def test_reaches_the_optimum_of_scikit_learn(cli, points):

@@ -14,16 +14,16 @@ import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file
 
 import raysolve
-from raysolve.api.inputs import checked_loss, open_executor
+from raysolve.api.inputs import open_executor
+from raysolve.api.options import checked_fit_options
+from raysolve.api.planning import plan_fit
 from raysolve.api.session import Monitoring, Session
-from raysolve.api.tasks import plan_task
 from raysolve.cluster.options import Request
 from raysolve.cluster.placement import place, plan
 from raysolve.cluster.team import RayTeam
 from raysolve.engine.executor import LocalExecutor
-from raysolve.problem.penalty import checked_penalty
+from raysolve.losses import LOSSES
 from raysolve.shards.worker import Worker
-from raysolve.solvers.settings import Settings
 
 GROUPS = {"groups": np.arange(60) // 4, "group_penalty": 0.01}
 
@@ -36,11 +36,8 @@ def nodes(start_nodes):
 
 def fit_on(opened, loss, penalty, **settings):
     """What `solve` does once it has an executor, so that one set of actors serves many fits."""
-    executor, threads = opened
-    summary, settings = executor.summary, Settings.checked(seed=0, **settings)
-    problem = checked_loss(loss, None), checked_penalty(*summary.shape, **penalty), settings
-    columns, task = plan_task(summary, *problem, True, None, None, threads)
-    return Session(executor, columns, task, Monitoring(time.perf_counter())).fit()
+    options = checked_fit_options({"loss": loss, "seed": 0, **penalty, **settings})
+    return Session(*plan_fit(*opened, options), Monitoring(time.perf_counter())).fit()
 
 
 @pytest.mark.parametrize(
@@ -75,7 +72,7 @@ def fit_on(opened, loss, penalty, **settings):
 )
 def test_every_solver_reaches_the_in_process_optimum(nodes, rows, target, cases):
     X, y = rows[0], target(rows[1])
-    with open_executor(X, y, None, checked_loss(cases[0][1], None), 1, 2) as opened:
+    with open_executor(X, y, None, LOSSES[cases[0][1]], 1, 2) as opened:
         for solver, loss, penalty in cases:
             tol = 1e-3 if solver == "hogwild" else 1e-7  # its steps never stop being noisy
             result = fit_on(opened, loss, penalty, solver=solver, tol=tol)
@@ -105,7 +102,7 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
         shard = worker.shard
         return shard.slots is not None, shard.rows.columns.flags.writeable, compiled(worker)
 
-    with open_executor(X, y, weights, checked_loss("logistic", None), 1, 3) as opened:
+    with open_executor(X, y, weights, LOSSES["logistic"], 1, 3) as opened:
         executor, threads = opened
         local = fit_on((LocalExecutor(executor._data, threads, 3), threads), *case, solver="s2gd")
         remote = fit_on(opened, *case, solver="s2gd")
@@ -133,7 +130,7 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
 
 def test_auto_gives_each_node_a_shard_that_follows_its_cores(nodes, rows):
     X, margins = rows
-    with open_executor(X, margins, None, checked_loss("squared", None), None, "auto") as opened:
+    with open_executor(X, margins, None, LOSSES["squared"], None, "auto") as opened:
         fit_on(opened, "squared", {})
         deal = opened[0]._deal
         assert len(set(deal.nodes)) == 2

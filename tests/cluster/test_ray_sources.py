@@ -11,11 +11,11 @@ import ray
 from sklearn.datasets import dump_svmlight_file
 
 import raysolve
-from raysolve.api.inputs import checked_loss, open_executor
-from raysolve.api.tasks import plan_task
+from raysolve.api.inputs import open_executor
+from raysolve.api.options import checked_fit_options
+from raysolve.api.planning import plan_fit
 from raysolve.engine.fingerprint import problem_fingerprint
-from raysolve.problem.penalty import Penalty
-from raysolve.solvers.settings import Settings
+from raysolve.losses import LOSSES
 
 SLOW = {"solver": "kromagnon", "tol": 1e-9, "n_threads": 1, "seed": 0}
 
@@ -38,22 +38,21 @@ def sorted_file(rows, tmp_path):
 
 
 def launched(opened, loss):
-    executor, threads = opened
-    problem = checked_loss(loss, None), Penalty(l2=0.01), Settings(tol=1e-10)
-    columns, task = plan_task(executor.summary, *problem, True, None, None, threads)
+    options = checked_fit_options({"loss": loss, "l2": 0.01, "tol": 1e-10, "seed": 0})
+    executor, columns, task = plan_fit(*opened, options)
     run = executor.launch(columns, task, None)
     while (epoch := run.step()).verdict is None:
         pass
-    return problem_fingerprint(executor, columns, task), columns.to_coef(epoch.progress.params)
+    return problem_fingerprint(executor, columns, task), columns.to_coef(epoch.state.params)
 
 
 def assert_loads_as_in_process(source, loss, monkeypatch, reference=None):
     """Returns the shards."""
-    with open_executor(reference or source, None, None, checked_loss(loss, None), 1, None) as local:
+    with open_executor(reference or source, None, None, LOSSES[loss], 1, None) as local:
         fingerprint, coef = launched(local, loss)
         expected = local[0].summary
     monkeypatch.delattr(raysolve.data.loading, "Parsed")  # so this process cannot parse a row
-    with open_executor(source, None, None, checked_loss(loss, None), 1, 2) as remote:
+    with open_executor(source, None, None, LOSSES[loss], 1, 2) as remote:
         found = launched(remote, loss)
         summary, shards = remote[0].summary, ray.get(remote[0]._deal.shards)
     assert found[0] == fingerprint
@@ -111,7 +110,7 @@ def test_a_bad_line_on_a_worker_is_a_plain_input_error(nodes, sorted_file):
 
 
 def test_a_file_that_changed_before_a_reload_is_noticed(nodes, sorted_file):
-    source, loss = raysolve.read(sorted_file), checked_loss("logistic", None)
+    source, loss = raysolve.read(sorted_file), LOSSES["logistic"]
     with open_executor(source, None, None, loss, 1, 1) as (executor, _):
         sorted_file.write_text(sorted_file.read_text().replace("70:2", "70:3"))
         with pytest.raises(raysolve.ClusterError, match="changed since the fit began"):
@@ -154,10 +153,10 @@ def test_a_workers_own_exception_reaches_the_caller(nodes, rows):
     def sabotage(actor):
         actor._worker.gradient = actor._worker.accumulate = lambda *_: 1 / 0
 
-    with open_executor(*rows, None, loss := checked_loss("squared", None), 1, 1) as opened:
-        executor, threads = opened
-        problem = loss, Penalty(l2=0.01), Settings(solver="fista")
-        run = executor.launch(*plan_task(executor.summary, *problem, True, None, 1, threads), None)
+    options = checked_fit_options({"loss": "squared", "l2": 0.01, "solver": "fista", "seed": 0})
+    with open_executor(*rows, None, options.loss, 1, 1) as opened:
+        executor, columns, task = plan_fit(*opened, options)
+        run = executor.launch(columns, task, None)
         ray.get(executor._actors.workers[0].__ray_call__.remote(sabotage))
         with pytest.raises(raysolve.ClusterError, match="ZeroDivisionError") as failure:
             run.step()

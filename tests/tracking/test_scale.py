@@ -11,8 +11,8 @@ from sklearn.datasets import dump_svmlight_file
 
 import raysolve
 from raysolve.studies.scaling.measurements import Curve, Spread
+from raysolve.studies.scaling.repeats import arrival
 from raysolve.studies.scaling.result import read_scaling
-from raysolve.studies.scaling.trials import arrival
 from raysolve.threads import available_cores
 from raysolve.tracking.journal import read_journal
 

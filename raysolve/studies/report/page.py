@@ -30,7 +30,7 @@ th, td { padding: .2em .5em; text-align: right; white-space: nowrap; border-bott
 :is(th, td):is(:first-child, :last-child) { text-align: left }
 .charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(340px, 100%), 1fr)) }
 .key { display: flex; flex-wrap: wrap; gap: .1em 1.5em; color: #222 }
-.pen { width: 30px; height: 10px; margin-right: .4em }
+.swatch { width: 30px; height: 10px; margin-right: .4em }
 </style>
 </head>
 <body>
@@ -139,4 +139,4 @@ def _paragraph(text: str) -> str:
 def _swatch(style: LineStyle) -> str:
     dashes = " ".join(f"{2.5 * length:g}" for length in style.dashes) or "none"
     stroke = f'stroke="{style.colour}" stroke-width="2.5" stroke-dasharray="{dashes}"'
-    return f'<svg class="pen" viewBox="0 0 30 10"><path d="M0 5H30" {stroke}/></svg>'
+    return f'<svg class="swatch" viewBox="0 0 30 10"><path d="M0 5H30" {stroke}/></svg>'

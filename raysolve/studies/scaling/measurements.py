@@ -29,7 +29,7 @@ class Curve:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Trial:
+class _Measurement:
     solver: str  # as it was asked for
     method: str  # the one that ran the last epoch
     repeats: int  # a setting that misses the target is not tried again
@@ -48,7 +48,7 @@ class _Trial:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Timing(_Trial):
+class Timing(_Measurement):
     """A solver on real threads and workers. Its speedups are against itself on one thread."""
 
     threads: int  # for each worker
@@ -64,7 +64,7 @@ class Timing(_Trial):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DelayTrial(_Trial):
+class DelayTrial(_Measurement):
     """A solver on one thread, whose writes were made to land `delay` updates late."""
 
     delay: int

@@ -4,7 +4,6 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,21 +11,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from raysolve import checks
-from raysolve.api.inputs import checked_loss, in_memory
+from raysolve.api.inputs import in_memory
+from raysolve.api.optimum import find_optimum
+from raysolve.api.options import checked_fit_options, checked_loss
+from raysolve.api.planning import open_fit
 from raysolve.api.solve import solve
 from raysolve.errors import ConvergenceWarning, InputError
 from raysolve.model.result import Result
+from raysolve.options import declared
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.settings import Settings
+from raysolve.studies.scaling.repeats import RepeatedFit, Setting
 from raysolve.studies.scaling.result import Scaling
-from raysolve.studies.scaling.trials import Setting, Trial
 from raysolve.threads import available_cores
 from raysolve.tracking.folder import checked_folder
 
 _DELAYS = 0, 1, 3, 10, 30, 100, 300, 1000
 _MAX_EPOCHS = 200
 _NEARLY_ZERO = 1e-12
-_METHOD_SETTINGS = {field.name for field in fields(Settings)}
 _INSTEAD = {
     "n_threads": "threads",
     "n_workers": "workers",
@@ -88,44 +90,46 @@ def scale(
     if optimum not in (None, "auto"):
         optimum = checks.number("optimum", optimum, positive=True)
     folder = None if log_dir is None else checked_folder(log_dir)
-    if progress is not None and not callable(progress):
-        raise InputError(f"progress must be a function, not {progress!r}")
+    if progress is not None:
+        checks.function("progress", progress)
     solvers = _checked_solvers(solver)
     settings = [*_timed(solvers, threads, workers), *_simulated(solvers, delays)]
     if not settings:
         raise InputError("there is nothing to measure: give threads or delays")
-    bench = _Bench(X, y, _checked_options(options), target, progress or (lambda _: None))
+    problem = _LoadedProblem(X, y, _checked_options(options), target, progress or (lambda _: None))
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        bench.warm_up(settings)
+        problem.warm_up(settings)
         notes: list[str] = []
         if not isinstance(optimum, float):
-            optimum, notes = bench.find_optimum()
-        trials = {setting: Trial(setting, optimum, target) for setting in settings}
+            optimum, notes = problem.optimum_and_notes()
+        repeated = {setting: RepeatedFit(setting, optimum, target) for setting in settings}
         for repeat in range(repeats):
-            for trial in trials.values():
-                if trial.reached:
-                    bench.attempt(trial, repeat, repeats)
+            for fits in repeated.values():
+                if fits.reached:
+                    problem.run_repeat(fits, repeat, repeats)
 
-    study = _study(trials, target, optimum, notes)
+    study = _study(repeated, target, optimum, notes)
     if folder:
-        _log(study, trials.values(), folder)
+        _log(study, repeated.values(), folder)
     return study
 
 
-class _Bench:
+class _LoadedProblem:
     """One problem, in memory, and the fits that are run on it."""
 
     def __init__(
         self, X: Any, y: Any, options: dict[str, Any], target: float, say: Callable[[str], object]
     ) -> None:
-        loss = checked_loss(options.get("loss", "logistic"), options.get("loss_width"))
+        loss = checked_loss(options)
         X, y, weights, _ = in_memory(X, y, options.pop("sample_weight", None), loss, None)
         self._cluster = options.pop("cluster", None)
         self._seed = checks.count("seed", options.pop("seed", None) or 0, least=0)
         self._method: dict[str, Any] = {"max_epochs": _MAX_EPOCHS}
-        self._method |= {name: options.pop(name) for name in _METHOD_SETTINGS & options.keys()}
-        self._problem = {"X": X, "y": y, "sample_weight": weights, **options}
+        self._method |= {
+            name: options.pop(name) for name in declared(Settings).keys() & options.keys()
+        }
+        self._data, self._problem = (X, y), {"sample_weight": weights, **options}
         self._target, self._say = target, say
         self._has_gap = True
 
@@ -136,29 +140,41 @@ class _Bench:
                 self._say(f"warming up {setting}")
                 self._has_gap = self._fit(setting, max_epochs=2).gap is not None
 
-    def find_optimum(self) -> tuple[float, list[str]]:
+    def optimum_and_notes(self) -> tuple[float, list[str]]:
         """The best objective, and a note if it is not certain enough for the target."""
         self._say("finding the optimum")
-        best = solve(**self._problem, tol=min(1e-10, self._target / 1000), seed=self._seed)
-        spread = np.var(np.asarray(self._problem["y"], float)) if best.classes is None else 1.0
+        X, y = self._data
+        with open_fit(X, y, checked_fit_options(self._problem)) as fit:
+            best = find_optimum(fit, min(1e-10, self._target / 1000), self._seed)
+        spread = 1.0 if fit.task.loss.classifies else np.var(np.asarray(y, float))
         if best.objective <= _NEARLY_ZERO * spread:
             raise InputError("the optimum is zero, so nothing is relative to it; add a penalty")
         if best.gap is None:
             return best.objective, [f"No duality gap certifies the optimum. {best.message}"]
-        if (doubt := best.gap / best.objective) > self._target / 10:
-            return best.objective, [f"The optimum is certain only to a relative {doubt:.1e}."]
+        if (relative_gap := best.gap / best.objective) > self._target / 10:
+            return best.objective, [
+                f"The optimum is certain only to a relative {relative_gap:.1e}."
+            ]
         return best.objective, []
 
-    def attempt(self, trial: Trial, repeat: int, repeats: int) -> None:
-        self._say(f"{trial.setting}: repeat {repeat + 1} of {repeats}")
+    def run_repeat(self, fits: RepeatedFit, repeat: int, repeats: int) -> None:
+        self._say(f"{fits.setting}: repeat {repeat + 1} of {repeats}")
         # A gap within the target implies it. A small gradient mapping implies nothing.
         tol = self._target / (1 + self._target) if self._has_gap else 1e-14
-        watch = {"optimum": trial.optimum, "callback": trial.stop_at_target}
-        trial.add(self._fit(trial.setting, tol=tol, seed=self._seed + repeat, **watch))
+        stopping = {"optimum": fits.optimum, "callback": fits.stop_at_target}
+        fits.add(self._fit(fits.setting, tol=tol, seed=self._seed + repeat, **stopping))
 
     def _fit(self, setting: Setting, **extra: Any) -> Result:
         cluster = self._cluster if setting.n_workers else None
-        return solve(**self._problem, **self._method | extra, **setting._asdict(), cluster=cluster)
+        X, y = self._data
+        return solve(
+            X,
+            y,
+            **self._problem,
+            **self._method | extra,
+            **setting._asdict(),
+            cluster=cluster,
+        )
 
 
 def _checked_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -194,10 +210,10 @@ def _timed(solvers: Sequence[str], threads: Any, workers: Any) -> list[Setting]:
     else:
         here = _counts("threads", threads)
         on_each_worker = here or [1]
-    teams = [] if workers is None else _counts("workers", workers)
-    places: list[tuple[int, int | None]] = [(count, None) for count in sorted({1, *here})]
-    places += [(count, team) for count in on_each_worker for team in teams]
-    return [Setting(name, *place) for name in solvers for place in places if here or teams]
+    worker_counts = [] if workers is None else _counts("workers", workers)
+    sizes: list[tuple[int, int | None]] = [(count, None) for count in sorted({1, *here})]
+    sizes += [(count, n_workers) for count in on_each_worker for n_workers in worker_counts]
+    return [Setting(name, *size) for name in solvers for size in sizes if here or worker_counts]
 
 
 def _simulated(solvers: Sequence[str], delays: Any) -> list[Setting]:
@@ -211,14 +227,14 @@ def _simulated(solvers: Sequence[str], delays: Any) -> list[Setting]:
 
 
 def _study(
-    trials: dict[Setting, Trial], target: float, optimum: float, notes: list[str]
+    repeated: dict[Setting, RepeatedFit], target: float, optimum: float, notes: list[str]
 ) -> Scaling:
     timings, simulated = [], []
-    for setting, trial in trials.items():
+    for setting, fits in repeated.items():
         if setting.simulated_delay is None:
-            timings.append(trial.timing(trials[setting.baseline], _oversubscribed(setting)))
+            timings.append(fits.timing(repeated[setting.baseline], _oversubscribed(setting)))
         else:
-            simulated.append(trial.delay_trial(trials[setting.baseline]))
+            simulated.append(fits.delay_trial(repeated[setting.baseline]))
     if any(row.workers for row in timings):
         notes.append("Times with workers include starting their processes; s/pass does not.")
     return Scaling(
@@ -240,8 +256,8 @@ def _oversubscribed(setting: Setting) -> bool:
     return setting.cores > available_cores()
 
 
-def _log(study: Scaling, trials: Iterable[Trial], folder: Path) -> None:
+def _log(study: Scaling, repeated: Iterable[RepeatedFit], folder: Path) -> None:
     """After the timing, so that logging is no part of it."""
     from raysolve.studies.scaling.log import log_scaling  # loads tensorboardX
 
-    log_scaling(study, {str(trial.setting): trial.logged() for trial in trials}, folder)
+    log_scaling(study, {str(fits.setting): fits.logged() for fits in repeated}, folder)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from raysolve.cli.terminal import counted, shown
+from raysolve.cli.display.terminal import counted, shown
 from raysolve.model.result import Result
 
 _METRIC_NAMES = {"auc": "AUC", "rmse": "RMSE", "mae": "MAE", "r2": "R2"}

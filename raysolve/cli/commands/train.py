@@ -7,16 +7,27 @@ from typing import Annotated, Any
 import typer
 
 from raysolve.api.solve import solve
-from raysolve.cli import inputs
-from raysolve.cli import options as groups
-from raysolve.cli.features import names_columns
-from raysolve.cli.flags import DEFAULTS, Json, Quiet, gather, with_flags
-from raysolve.cli.inputs import Rows
-from raysolve.cli.options import Options
-from raysolve.cli.outputs import checked_model_path, tensorboard_command
-from raysolve.cli.progress import Progress, showing_progress
-from raysolve.cli.summaries import fit_fields, fit_rows, metric_rows
-from raysolve.cli.terminal import counted, emit_json, emit_table, stdout_reserved
+from raysolve.cli.commands import inputs
+from raysolve.cli.commands.features import names_columns
+from raysolve.cli.commands.inputs import LabelledData
+from raysolve.cli.commands.outputs import checked_model_path, tensorboard_command
+from raysolve.cli.display.choice import showing_progress
+from raysolve.cli.display.progress import ProgressDisplay
+from raysolve.cli.display.summaries import fit_fields, fit_rows, metric_rows
+from raysolve.cli.display.terminal import counted, emit_json, emit_table, stdout_reserved
+from raysolve.cli.options.flags import DEFAULTS, Json, Quiet, gather, with_flags
+from raysolve.cli.options.panels import (
+    CLUSTER,
+    COLUMNS,
+    CORES,
+    FEATURES,
+    FILES,
+    METHOD,
+    OBJECTIVE,
+    OUTPUTS,
+    VALIDATION,
+)
+from raysolve.cli.options.values import Options
 from raysolve.errors import InputError
 from raysolve.model.result import Result
 
@@ -27,15 +38,15 @@ Inputs = Annotated[
 
 
 @with_flags(
-    groups.Outputs,
-    groups.Columns,
-    groups.Encoding,
-    groups.Problem,
-    groups.Method,
-    groups.HeldOut,
-    groups.Cores,
-    groups.Cluster,
-    groups.Files,
+    OUTPUTS,
+    COLUMNS,
+    FEATURES,
+    OBJECTIVE,
+    METHOD,
+    VALIDATION,
+    CORES,
+    CLUSTER,
+    FILES,
 )
 def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any) -> None:
     """Fit a model and save it.
@@ -86,11 +97,11 @@ def _check_validation(options: Options) -> None:
         raise InputError("early_stopping needs validation or validation_fraction")
 
 
-def _rows(options: Options, progress: Progress) -> tuple[Rows, Rows | None]:
+def _rows(options: Options, progress: ProgressDisplay) -> tuple[LabelledData, LabelledData | None]:
     """The rows to fit, and those held out. Workers read the files themselves where they can."""
     validation = inputs.validation_source(options) if options.validation else None
     if options.n_workers and not options.validation_fraction and not names_columns(options):
-        return inputs.unread_rows(options), Rows(validation) if validation else None
+        return inputs.unread_rows(options), LabelledData(validation) if validation else None
     progress.stage(f"Reading {inputs.source_of(options).name}")
     if options.validation_fraction:
         return inputs.load_split_rows(options, options.validation_fraction)
@@ -100,18 +111,18 @@ def _rows(options: Options, progress: Progress) -> tuple[Rows, Rows | None]:
     return rows, None
 
 
-def _fit(options: Options, rows: Rows, held_out: Rows | None, progress: Progress) -> Result:
-    arguments = inputs.fit_arguments(options, rows) | options.given(groups.Cores, groups.Outputs)
-    arguments.pop("model", None)
-    if held_out:
-        arguments["validation"] = held_out.X, held_out.y, held_out.sample_weight
+def _fit(
+    options: Options, rows: LabelledData, held_out: LabelledData | None, progress: ProgressDisplay
+) -> Result:
+    given = options.given(CORES, VALIDATION, OUTPUTS)
+    arguments = inputs.fit_arguments(options, rows)
+    arguments |= {name: value for name, value in given.items() if name in DEFAULTS}
+    arguments["validation"] = (held_out.X, held_out.y, held_out.sample_weight) if held_out else None
     if rows.encoder:
         shape = f"{counted(len(rows.y), 'row')} of {counted(rows.X.shape[1], 'feature')}"
         stage = f"Starting Ray workers on {shape}" if options.n_workers else f"Fitting {shape}"
     else:
         stage = f"Starting Ray workers, which read {rows.X.name}"
     progress.stage(f"{stage} (a first fit compiles)")
-    result = solve(
-        rows.X, rows.y, early_stopping=options.early_stopping, callback=progress.epoch, **arguments
-    )
+    result = solve(rows.X, rows.y, callback=progress.epoch, **arguments)
     return replace(result, _encoder=rows.encoder) if rows.encoder else result

@@ -12,14 +12,14 @@ from rich.spinner import Spinner
 from rich.table import Table
 from rich.text import Text
 
-from raysolve.cli.progress import Progress, distance, figures
-from raysolve.cli.terminal import printable
+from raysolve.cli.display.progress import ProgressDisplay, distance, figures
+from raysolve.cli.display.terminal import printable
 from raysolve.tracking.records import EpochRecord
 
 _EPOCHS_SHOWN = 8
 
 
-class Dashboard(Progress):
+class LiveDisplay(ProgressDisplay):
     """The latest epochs, over a line that shows how far there is to go."""
 
     def __init__(self, tol: float, metric: str) -> None:

@@ -36,7 +36,7 @@ class Setting(NamedTuple):
         return f"{self.solver}, {workers}{_counted(self.n_threads, 'thread')}"
 
 
-class Attempt(NamedTuple):
+class TimedFit(NamedTuple):
     """One fit, without its model."""
 
     settings: dict[str, Any]
@@ -47,13 +47,13 @@ class Attempt(NamedTuple):
 
 
 @dataclass
-class Trial:
+class RepeatedFit:
     """The repeats of one setting."""
 
     setting: Setting
     optimum: float
     target: float
-    attempts: list[Attempt] = field(default_factory=list)
+    fits: list[TimedFit] = field(default_factory=list)
 
     def stop_at_target(self, record: EpochRecord) -> None:
         if self._distance(record) <= self.target:
@@ -66,17 +66,17 @@ class Trial:
             tuple(record.updates for record in history),
             tuple(map(self._distance, history)),
         )
-        self.attempts.append(Attempt(result.settings, history, curve, *arrival(curve, self.target)))
+        self.fits.append(TimedFit(result.settings, history, curve, *arrival(curve, self.target)))
 
     @property
     def reached(self) -> bool:
-        return all(math.isfinite(attempt.seconds) for attempt in self.attempts)
+        return all(math.isfinite(fit.seconds) for fit in self.fits)
 
     @property
-    def typical(self) -> Attempt:
+    def typical(self) -> TimedFit:
         """The median repeat, or the one that missed the target."""
         timed = self.setting.simulated_delay is None
-        ranked = sorted(self.attempts, key=lambda one: one.seconds if timed else one.updates)
+        ranked = sorted(self.fits, key=lambda one: one.seconds if timed else one.updates)
         return ranked[len(ranked) // 2 if self.reached else -1]
 
     @property
@@ -85,20 +85,22 @@ class Trial:
 
     @property
     def seconds(self) -> Spread | None:
-        return Spread._of([one.seconds for one in self.attempts]) if self.reached else None
+        return Spread._of([one.seconds for one in self.fits]) if self.reached else None
 
     @property
     def updates(self) -> Spread | None:
         # The count stands still once `auto` has handed over to a method that makes no updates.
         counts = [0, *self.typical.curve.updates]
         if self.reached and counts[-1] > counts[-2]:
-            return Spread._of([one.updates for one in self.attempts])
+            return Spread._of([one.updates for one in self.fits])
         return None
 
-    def timing(self, serial: "Trial", oversubscribed: bool) -> Timing:
+    def timing(self, serial: "RepeatedFit", oversubscribed: bool) -> Timing:
         setting = self.setting
-        records = [record for attempt in self.attempts for record in attempt.history]
-        economy = _ratio(serial.updates, self.updates) if serial.method == self.method else None
+        records = [record for fit in self.fits for record in fit.history]
+        update_efficiency = (
+            _ratio(serial.updates, self.updates) if serial.method == self.method else None
+        )
         return Timing(
             **self._common(),
             threads=setting.n_threads,
@@ -108,16 +110,16 @@ class Trial:
             seconds=self.seconds,
             seconds_per_pass=self._seconds_per_pass(),
             speedup=_ratio(serial.seconds, self.seconds),
-            update_speedup=economy and setting.cores * economy,
+            update_speedup=update_efficiency and setting.cores * update_efficiency,
             overlap_mean=statistics.fmean(record.overlap_mean for record in records),
             overlap_max=max(record.overlap_max for record in records),
         )
 
-    def delay_trial(self, prompt: "Trial") -> DelayTrial:
+    def delay_trial(self, undelayed: "RepeatedFit") -> DelayTrial:
         return DelayTrial(
             **self._common(),
             delay=self.setting.simulated_delay or 0,
-            update_ratio=_ratio(self.updates, prompt.updates),
+            update_ratio=_ratio(self.updates, undelayed.updates),
             last_step=self.typical.history[-1].step_size,
         )
 
@@ -128,14 +130,14 @@ class Trial:
         return {
             "solver": self.setting.solver,
             "method": self.method,
-            "repeats": len(self.attempts),
+            "repeats": len(self.fits),
             "reached": self.reached,
             "updates": self.updates,
             "curve": self.typical.curve,
         }
 
     def _seconds_per_pass(self) -> float | None:
-        ends = [(attempt.history[0], attempt.history[-1]) for attempt in self.attempts]
+        ends = [(fit.history[0], fit.history[-1]) for fit in self.fits]
         rates = [
             (b.seconds - a.seconds) / (b.passes - a.passes) for a, b in ends if b.passes > a.passes
         ]
@@ -154,9 +156,9 @@ def arrival(curve: Curve, target: float) -> tuple[float, float]:
         if after <= target:
             if epoch == 0:
                 return curve.seconds[0], curve.updates[0]
-            spare = math.log(target / after) / math.log(curve.suboptimality[epoch - 1] / after)
+            overshoot = math.log(target / after) / math.log(curve.suboptimality[epoch - 1] / after)
             seconds, updates = (
-                axis[epoch] - spare * (axis[epoch] - axis[epoch - 1])
+                axis[epoch] - overshoot * (axis[epoch] - axis[epoch - 1])
                 for axis in (curve.seconds, curve.updates)
             )
             return seconds, updates

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from raysolve import data
-from raysolve.cli.options import Options
+from raysolve.cli.options.values import Options
 from raysolve.data.encoder import Numeric
 from raysolve.data.names import require_names
 from raysolve.errors import InputError

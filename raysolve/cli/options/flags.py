@@ -7,11 +7,13 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from raysolve.api.solve import solve
-from raysolve.cli import kinds
-from raysolve.cli.options import SHORT_NAMES, Group, Options, checked, kind_of
+from raysolve.cli.options.panels import Panel
+from raysolve.cli.options.syntax import UNSET
+from raysolve.cli.options.values import SHORT_NAMES, SYNTAX_OF, Options, checked
 from raysolve.cluster.options import ClusterOptions
 from raysolve.data import read
 from raysolve.errors import InputError
+from raysolve.solvers import SOLVERS
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -25,13 +27,13 @@ DEFAULTS = {
 }
 
 
-def with_flags(*groups: type[Group], without: Collection[str] = ()) -> Callable[[Command], Command]:
-    """Let typer see, in place of a command's `**flags`, a flag for each option of these groups."""
+def with_flags(*panels: Panel, without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Let typer see, in place of a command's `**flags`, a flag for each option of these panels."""
 
     def decorate(command: Any) -> Any:
         *parameters, _ = inspect.signature(command).parameters.values()
-        for group in groups:
-            parameters += [_flag(group, name) for name in group.model_fields if name not in without]
+        for panel in panels:
+            parameters += [_flag(panel, name) for name in panel.options if name not in without]
         command.__signature__ = inspect.Signature(parameters)
         command.__annotations__ = {each.name: each.annotation for each in parameters}
         return command
@@ -54,7 +56,7 @@ def gather(inputs: Sequence[str], flags: Mapping[str, Any]) -> Options:
         raise InputError(f"give one config, not {len(configs)}: {', '.join(configs)}")
     values = flag_values(flags)
     if configs:
-        from raysolve.cli.config import read_config
+        from raysolve.cli.options.config import read_config
 
         values = read_config(configs[0]) | values
     if paths := [path for path in inputs if not is_config(path)]:
@@ -72,24 +74,24 @@ def flag_values(flags: Mapping[str, Any]) -> dict[str, Any]:
         if value is None or value == []:
             continue
         if not isinstance(value, list):
-            values[name] = None if value in kinds.UNSET else checked(name, value, subject)
+            values[name] = None if value in UNSET else checked(name, value, subject)
         else:
-            lists = (checked(name, text, subject) for text in value if text not in kinds.UNSET)
+            lists = (checked(name, text, subject) for text in value if text not in UNSET)
             values[name] = [item for items in lists for item in items] or None
     return values
 
 
-def _flag(group: type[Group], name: str) -> inspect.Parameter:
-    kind, spelling, default = kind_of(name), flag_name(name), DEFAULTS.get(name)
-    accepted: Any = list[str] if kind.repeats else str
-    if not kind.metavar:
+def _flag(panel: Panel, name: str) -> inspect.Parameter:
+    syntax, spelling, default = SYNTAX_OF[name], flag_name(name), DEFAULTS.get(name)
+    accepted: Any = list[str] if syntax.repeats else str
+    if not syntax.metavar:
         accepted, spelling = bool, f"{spelling}/--no-{spelling[2:]}"
     option = typer.Option(
         spelling,
-        help=group.model_fields[name].description,
-        metavar=kind.metavar or None,
+        help=panel.options[name].help.replace("{solvers}", ", ".join(SOLVERS)),
+        metavar=syntax.metavar or None,
         show_default=str(default).lower() if default else False,
-        rich_help_panel=group.__doc__,
+        rich_help_panel=panel.title,
     )
     annotation = Annotated[accepted | None, option]
     return inspect.Parameter(

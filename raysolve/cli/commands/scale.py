@@ -4,14 +4,22 @@ from typing import Annotated, Any
 
 import typer
 
-from raysolve.cli import inputs
-from raysolve.cli import options as groups
-from raysolve.cli.flags import Json, Quiet, flag_name, gather, with_flags
-from raysolve.cli.kinds import comma_separated
-from raysolve.cli.options import checked
-from raysolve.cli.outputs import check_writable, files_read, tensorboard_command
-from raysolve.cli.terminal import emit, emit_json, emit_table, say, stdout_reserved
-from raysolve.cli.train import Inputs
+from raysolve.cli.commands import inputs
+from raysolve.cli.commands.outputs import check_writable, files_read, tensorboard_command
+from raysolve.cli.commands.train import Inputs
+from raysolve.cli.display.terminal import emit, emit_json, emit_table, say, stdout_reserved
+from raysolve.cli.options.flags import Json, Quiet, flag_name, gather, with_flags
+from raysolve.cli.options.panels import (
+    CLUSTER,
+    COLUMNS,
+    FEATURES,
+    FILES,
+    METHOD,
+    OBJECTIVE,
+    OUTPUTS,
+)
+from raysolve.cli.options.syntax import comma_separated
+from raysolve.cli.options.values import checked
 from raysolve.errors import InputError
 from raysolve.studies.report.report import report as write_report
 from raysolve.studies.scaling.study import scale as study_scaling
@@ -24,13 +32,13 @@ def _text(metavar: str, help: str) -> Any:
 
 
 @with_flags(
-    groups.Outputs,
-    groups.Columns,
-    groups.Encoding,
-    groups.Problem,
-    groups.Method,
-    groups.Cluster,
-    groups.Files,
+    OUTPUTS,
+    COLUMNS,
+    FEATURES,
+    OBJECTIVE,
+    METHOD,
+    CLUSTER,
+    FILES,
     without=["solver", "tol", "simulated_delay", "model", "checkpoint_dir"],
 )
 def scale(

@@ -8,11 +8,14 @@ import numpy as np
 import typer
 
 from raysolve import data
-from raysolve.cli.flags import Json, flag_values, with_flags
-from raysolve.cli.inputs import load_held_out, report_repairs
-from raysolve.cli.options import Columns, Files
-from raysolve.cli.summaries import metric_rows
-from raysolve.cli.terminal import emit, emit_json, emit_table, printable, say, shown
+from raysolve.cli.commands.inputs import load_held_out, report_repairs
+from raysolve.cli.display.summaries import metric_rows
+from raysolve.cli.display.terminal import emit, emit_json, emit_table, printable, say, shown
+from raysolve.cli.options.flags import Json, flag_values, with_flags
+from raysolve.cli.options.panels import (
+    COLUMNS,
+    FILES,
+)
 from raysolve.jit.compiler import Array
 from raysolve.losses import LOSSES
 from raysolve.model.result import Result, load
@@ -30,7 +33,7 @@ Proba = Annotated[
 _ROWS_AT_ONCE = 2**16
 
 
-@with_flags(Columns, Files, without=["weight"])
+@with_flags(COLUMNS, FILES, without=["weight"])
 def predict(model: Model, paths: Data, proba: Proba = False, **flags: Any) -> None:
     """Print a prediction for each row, one to a line."""
     result, source = load(model), _source(paths, flags)
@@ -41,7 +44,7 @@ def predict(model: Model, paths: Data, proba: Proba = False, **flags: Any) -> No
         emit(map(spell, values[start : start + _ROWS_AT_ONCE].tolist()))
 
 
-@with_flags(Columns, Files)
+@with_flags(COLUMNS, FILES)
 def evaluate(model: Model, paths: Data, json: Json = False, **flags: Any) -> None:
     """Score a model on labelled data."""
     result = load(model)

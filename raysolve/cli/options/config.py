@@ -13,8 +13,8 @@ from typing import Any
 
 import yaml
 
-from raysolve.cli import kinds
-from raysolve.cli.options import SHORT_NAMES, Options, checked, kind_of
+from raysolve.cli.options.syntax import UNSET
+from raysolve.cli.options.values import SHORT_NAMES, SYNTAX_OF, Options, checked
 from raysolve.data.dataset import quoted
 from raysolve.data.text import encoding_of
 from raysolve.errors import InputError
@@ -87,7 +87,7 @@ def _plain(node: yaml.Node, depth: int = 0) -> Any:
             raise InputError("the text is not UTF-8. Save the config as UTF-8.")
         if node.style:  # it is quoted
             return node.value
-        if not node.value or node.value in kinds.UNSET:
+        if not node.value or node.value in UNSET:
             return None
         return re.sub(r"^([+-]?)\.(?=(inf|Inf|INF)$)", r"\1", node.value)
     if depth == _DEEPEST:
@@ -104,12 +104,12 @@ def _plain(node: yaml.Node, depth: int = 0) -> Any:
 
 def _located(name: str, value: Any, folder: str) -> Any:
     """A value whose paths, if it has any, start from `folder`."""
-    if isinstance(value, list | tuple) and kind_of(name).paths:
+    if isinstance(value, list | tuple) and SYNTAX_OF[name].paths:
         return type(value)(_located(name, item, folder) for item in value)
     if not isinstance(value, str) or (name, value) == ("groups", "columns"):
         return value
-    if kind_of(name).paths:
-        return _path(value, folder, is_pattern=kind_of(name).repeats)
+    if SYNTAX_OF[name].paths:
+        return _path(value, folder, is_pattern=SYNTAX_OF[name].repeats)
     if name in ("target", "weight", "validation_target") and "." in value:
         file = os.path.join(folder, value.replace("\\", "/"))  # a matrix's labels, or a column
         return file if os.path.isfile(file) else value

@@ -1,17 +1,14 @@
 """A fit's progress on standard error."""
 
-import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
-from raysolve.cli.terminal import say
+from raysolve.cli.display.terminal import say
 from raysolve.tracking.records import EpochRecord
 
 _EPOCHS_ALWAYS_SHOWN = 10
 
 
-class Progress:
+class ProgressDisplay:
     """Shows nothing."""
 
     def stage(self, text: str) -> None:
@@ -21,7 +18,7 @@ class Progress:
         """Tell of an epoch that has ended."""
 
 
-class Lines(Progress):
+class LineDisplay(ProgressDisplay):
     """For logs: the first epochs, and then at most one each second."""
 
     def __init__(self, tol: float, metric: str) -> None:
@@ -36,23 +33,6 @@ class Lines(Progress):
             cells = figures(record, self._metric)
             cells[distance(record)[0]] += f" (tol {self._tol:g})"
             say("  ".join(f"{name} {value}" for name, value in cells.items()))
-
-
-@contextmanager
-def showing_progress(tol: float, metric: str, quiet: bool) -> Iterator[Progress]:
-    """`metric` is the validation metric to show, if there is a validation set."""
-    if quiet:
-        yield Progress()
-        return
-    if sys.stderr.isatty():
-        from raysolve.cli.live import Dashboard
-
-        dashboard = Dashboard(tol, metric)
-        if dashboard.can_redraw:
-            with dashboard.shown():
-                yield dashboard
-            return
-    yield Lines(tol, metric)
 
 
 def distance(record: EpochRecord) -> tuple[str, float]:

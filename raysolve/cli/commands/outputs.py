@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from raysolve.cli.flags import is_config
-from raysolve.cli.options import Options
+from raysolve.cli.options.flags import is_config
+from raysolve.cli.options.values import Options
 from raysolve.data.files import find_files
 from raysolve.errors import InputError
 

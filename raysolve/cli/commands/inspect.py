@@ -9,13 +9,20 @@ import numpy as np
 import typer
 
 from raysolve.api.inspect import inspect as inspect_problem
-from raysolve.cli import inputs
-from raysolve.cli.features import feature_arguments
-from raysolve.cli.flags import Json, flag_name, flag_values, gather, with_flags
-from raysolve.cli.options import Columns, Cores, Encoding, Files, Options, Problem
-from raysolve.cli.predict import label_text
-from raysolve.cli.summaries import fit_fields, fit_rows
-from raysolve.cli.terminal import counted, emit, emit_json, emit_table, shown
+from raysolve.cli.commands import inputs
+from raysolve.cli.commands.features import feature_arguments
+from raysolve.cli.commands.predict import label_text
+from raysolve.cli.display.summaries import fit_fields, fit_rows
+from raysolve.cli.display.terminal import counted, emit, emit_json, emit_table, shown
+from raysolve.cli.options.flags import Json, flag_name, flag_values, gather, with_flags
+from raysolve.cli.options.panels import (
+    COLUMNS,
+    CORES,
+    FEATURES,
+    FILES,
+    OBJECTIVE,
+)
+from raysolve.cli.options.values import Options
 from raysolve.errors import InputError
 from raysolve.model.result import Result, load
 
@@ -25,7 +32,7 @@ Inputs = Annotated[
 Top = Annotated[int, typer.Option(min=0, metavar="N", help="How many coefficients to list.")]
 
 
-@with_flags(Columns, Encoding, Problem, Cores, Files, without=["loss_width", "n_workers"])
+@with_flags(COLUMNS, FEATURES, OBJECTIVE, CORES, FILES, without=["loss_width", "n_workers"])
 def inspect(paths: Inputs, top: Top = 20, json: Json = False, **flags: Any) -> None:
     """Describe a problem before fitting it, or a model's settings and largest coefficients."""
     if not _is_model(paths[0]):
@@ -46,7 +53,7 @@ def _is_model(path: str) -> bool:
 
 def _inspect_data(options: Options, json: bool) -> None:
     rows = inputs.load_rows(options)
-    arguments = options.given(Problem) | feature_arguments(options, rows.encoder)
+    arguments = options.given(OBJECTIVE) | feature_arguments(options, rows.encoder)
     arguments |= {"sample_weight": rows.sample_weight, "n_threads": options.n_threads}
     arguments.pop("loss_width", None)
     found = inspect_problem(rows.X, rows.y, **arguments)

@@ -6,21 +6,27 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from raysolve import checks, data
-from raysolve.api.inputs import checked_loss, checked_workers
-from raysolve.cli.features import feature_arguments
-from raysolve.cli.flags import DEFAULTS
-from raysolve.cli.options import Cluster, Columns, Encoding, Files, Method, Options, Problem
-from raysolve.cli.terminal import counted, say
+from raysolve.api.options import checked_fit_options, checked_loss
+from raysolve.cli.commands.features import feature_arguments
+from raysolve.cli.display.terminal import counted, say
+from raysolve.cli.options.panels import (
+    CLUSTER,
+    COLUMNS,
+    CORES,
+    FEATURES,
+    FILES,
+    METHOD,
+    OBJECTIVE,
+)
+from raysolve.cli.options.values import Options
 from raysolve.cluster.options import ClusterOptions
 from raysolve.errors import InputError
 from raysolve.losses import Loss
 from raysolve.model.result import load
-from raysolve.solvers import SOLVERS
-from raysolve.solvers.settings import Settings
 
 
 @dataclass(frozen=True)
-class Rows:
+class LabelledData:
     """Labelled data as `solve` takes it: in memory, or as a source that workers will read."""
 
     X: Any
@@ -29,28 +35,22 @@ class Rows:
     encoder: data.Encoder | None = None
 
     @classmethod
-    def of(cls, dataset: data.Dataset, loss: Loss) -> "Rows":
+    def of(cls, dataset: data.Dataset, loss: Loss) -> "LabelledData":
         y = dataset.y if loss.classifies else data.numeric_target(dataset)
         return cls(dataset.X, y, dataset.sample_weight, dataset.encoder)
 
 
 def loss_of(options: Options) -> Loss:
-    return checked_loss(options.loss or DEFAULTS["loss"], options.loss_width)
+    return checked_loss(options.given(OBJECTIVE))
 
 
 def check_before_reading(options: Options) -> None:
     """`solve` would refuse these too, but only after the data had been read for it."""
-    loss_of(options)
-    checks.choice("solver", options.solver or "auto", ["auto", *SOLVERS])
-    Settings.checked(**{k: v for k, v in options.given(Method).items() if k != "init"})
-    checked_workers(options.n_workers)
-    for name in ("l1", "l2", "group_penalty"):
-        if isinstance(strength := getattr(options, name), float):
-            checks.number(name, strength)
+    checked_fit_options(options.given(OBJECTIVE, METHOD, CORES))
 
 
 def source_of(options: Options) -> data.Source:
-    return data.read(options.data, **options.given(Files, Columns, Encoding))
+    return data.read(options.data, **options.given(FILES, COLUMNS, FEATURES))
 
 
 def validation_source(options: Options) -> data.Source:
@@ -60,22 +60,22 @@ def validation_source(options: Options) -> data.Source:
         raise InputError(f"{options.target} labels the training rows. Give validation_target too.")
     if _is_vector_file(options.weight):
         own["weight"] = None
-    return data.read(options.validation, **options.given(Files, Columns, Encoding) | own)
+    return data.read(options.validation, **options.given(FILES, COLUMNS, FEATURES) | own)
 
 
-def unread_rows(options: Options) -> Rows:
-    return Rows(source_of(options), sample_weight=_sample_weight(options, None))
+def unread_rows(options: Options) -> LabelledData:
+    return LabelledData(source_of(options), sample_weight=_sample_weight(options, None))
 
 
-def load_rows(options: Options) -> Rows:
+def load_rows(options: Options) -> LabelledData:
     loss, source = loss_of(options), source_of(options)
     dataset = data.load(source, n_threads=_reading_threads(options))
     report_repairs(dataset, source)
-    rows = Rows.of(dataset, loss)
+    rows = LabelledData.of(dataset, loss)
     return replace(rows, sample_weight=_sample_weight(options, rows.sample_weight))
 
 
-def load_split_rows(options: Options, fraction: float) -> tuple[Rows, Rows]:
+def load_split_rows(options: Options, fraction: float) -> tuple[LabelledData, LabelledData]:
     """Training rows and held-out rows. Without a seed the split is still always the same."""
     loss, source = loss_of(options), source_of(options)
     dataset, held = data.load_split(
@@ -86,30 +86,32 @@ def load_split_rows(options: Options, fraction: float) -> tuple[Rows, Rows]:
         n_threads=_reading_threads(options),
     )
     report_repairs(dataset, source)
-    rows = Rows.of(dataset, loss)
+    rows = LabelledData.of(dataset, loss)
     weights = _sample_weight(options, rows.sample_weight)
     if weights is not None:
         weights = checks.one_for_each("sample_weight", weights, len(held), "rows")
     training, held_out = (
-        Rows(rows.X[mask], rows.y[mask], None if weights is None else weights[mask], rows.encoder)
+        LabelledData(
+            rows.X[mask], rows.y[mask], None if weights is None else weights[mask], rows.encoder
+        )
         for mask in (~held, held)
     )
     return training, held_out
 
 
-def load_held_out(source: data.Source, encoder: data.Encoder, loss: Loss) -> Rows:
+def load_held_out(source: data.Source, encoder: data.Encoder, loss: Loss) -> LabelledData:
     dataset = data.load(source, encoder)
     report_repairs(dataset, source)
-    return Rows.of(dataset, loss)
+    return LabelledData.of(dataset, loss)
 
 
-def fit_arguments(options: Options, rows: Rows) -> dict[str, Any]:
+def fit_arguments(options: Options, rows: LabelledData) -> dict[str, Any]:
     """What `solve` needs to know of the objective, the method and the cluster."""
-    arguments = options.given(Problem, Method) | feature_arguments(options, rows.encoder)
+    arguments = options.given(OBJECTIVE, METHOD) | feature_arguments(options, rows.encoder)
     arguments["sample_weight"] = rows.sample_weight
     if options.init:
         arguments["init"] = load(options.init)
-    if cluster := options.given(Cluster):
+    if cluster := options.given(CLUSTER):
         arguments["cluster"] = ClusterOptions(**cluster)
     return arguments
 

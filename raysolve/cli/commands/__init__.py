@@ -1,0 +1,1 @@
+"""The commands, and what they share: their data, arguments and output files."""
