@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from raysolve.data.dataset import Dataset, concatenate
+from raysolve.data.encoding.part_statistics import Survey
 from raysolve.data.loading import Parsed, merge_surveys, parse
-from raysolve.data.parts import split
 from raysolve.data.source import Source
-from raysolve.data.surveys import Survey
+from raysolve.data.splitting import split
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 
@@ -17,7 +17,7 @@ def load_split(
     source: Source, fraction: float, *, seed: int, stratify: bool, n_threads: int | None = None
 ) -> tuple[Dataset, Array]:
     """All the rows, and a mask of those held out. Categories and means come from the others."""
-    from raysolve.data.labels import read_labels
+    from raysolve.data.encoding.labels import read_labels
 
     parts = [parse(part, n_threads=n_threads) for part in split(source, 1)]
     parts = [part for part in parts if part.rows.n_rows]
@@ -29,7 +29,7 @@ def load_split(
         assert part.rows.target
         labels = read_labels(part.rows.target, None)[0]
         strata.append(labels if stratify else np.zeros(len(labels), bool))
-    held = _drawn(np.concatenate(strata), fraction, seed)
+    held = _stratified_sample(np.concatenate(strata), fraction, seed)
     if not held.any():
         raise InputError(f"{source.name} has too few rows to hold out {fraction:g} of them")
 
@@ -39,7 +39,7 @@ def load_split(
     return concatenate([part.encode(encoder) for part in parts]), held
 
 
-def _drawn(strata: Array, fraction: float, seed: int) -> Array:
+def _stratified_sample(strata: Array, fraction: float, seed: int) -> Array:
     """A random share of each stratum, which always leaves it a row to train on."""
     _, codes, sizes = np.unique(strata, return_inverse=True, return_counts=True)
     order = np.random.default_rng(seed).permutation(len(codes))
@@ -50,11 +50,11 @@ def _drawn(strata: Array, fraction: float, seed: int) -> Array:
 
 
 def _survey_without(part: Parsed, held: Array) -> Survey:
-    from raysolve.data.indexed import IndexedRows
-    from raysolve.data.labels import survey_labels
+    from raysolve.data.encoding.labels import survey_labels
+    from raysolve.data.encoding.positional_rows import PositionalRows
 
     rows, kept = part.rows, np.flatnonzero(~held)
-    if isinstance(rows, IndexedRows):  # a width and an index base give nothing away
+    if isinstance(rows, PositionalRows):  # a width and an index base give nothing away
         return part.survey()
     assert rows.target
     locate = rows.target.locate

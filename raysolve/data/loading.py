@@ -9,27 +9,31 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from raysolve.data.dataset import Dataset, concatenate, empty_dataset
 from raysolve.data.encoder import Encoder
-from raysolve.data.parts import Part, split
+from raysolve.data.encoding.part_statistics import Summary, Survey
+from raysolve.data.formats.part import Part
 from raysolve.data.source import Source
-from raysolve.data.surveys import Summary, Survey
+from raysolve.data.splitting import split
 from raysolve.errors import InputError
+from raysolve.jit.compiler import Array
 from raysolve.threads import available_cores
 
 if TYPE_CHECKING:
-    from raysolve.data.indexed import IndexedRows
-    from raysolve.data.tables import TableRows
+    from raysolve.data.encoding.positional_rows import PositionalRows
+    from raysolve.data.encoding.table_rows import TableRows
 
 
 @dataclass(frozen=True, eq=False)
 class Parsed:
     """A part in memory. Keeping it from `survey` to `encode` saves reading it twice."""
 
-    rows: "IndexedRows | TableRows"
+    rows: "PositionalRows | TableRows"
 
     def survey(self) -> Survey:
-        from raysolve.data.labels import survey_labels
+        from raysolve.data.encoding.labels import survey_labels
 
         rows = self.rows
         labels = survey_labels(rows.target) if rows.target else None
@@ -37,7 +41,7 @@ class Parsed:
 
     def encode(self, encoder: Encoder, *, need_target: bool = True) -> Dataset:
         """Without `need_target`, labels and weights that are absent or unfit come as None."""
-        from raysolve.data.labels import read_labels, read_weights
+        from raysolve.data.encoding.labels import read_labels, read_weights
 
         rows = self.rows
         if not rows.n_rows:  # a stretch of comments, or an empty block
@@ -48,8 +52,8 @@ class Parsed:
         # Rows that await a prediction often have an empty target, or a placeholder.
         if rows.target:
             with nullcontext() if need_target else suppress(InputError):
-                y, stray = read_labels(rows.target, encoder.label_type)
-                dataset = replace(dataset, y=y, stray_label=stray)
+                y, bad_cell = read_labels(rows.target, encoder.label_type)
+                dataset = replace(dataset, y=y, non_numeric_label=bad_cell)
         if rows.weight:
             with nullcontext() if need_target or rows.source.weight else suppress(InputError):
                 dataset = replace(dataset, sample_weight=read_weights(rows.weight))
@@ -80,16 +84,20 @@ def load(
 
 def parse(part: Part, encoder: Encoder | None = None, *, n_threads: int | None = None) -> Parsed:
     """Read a part. An encoder that is already known says which columns and limits apply."""
+    from raysolve.data.encoding.positional_rows import PositionalRows
+
     n_threads = n_threads or available_cores()
     if part.layout.format == "svmlight":
-        from raysolve.data.svmlight import parse_svmlight
+        from raysolve.data.formats.svmlight import parse_svmlight
 
-        return Parsed(parse_svmlight(part, encoder, n_threads))
+        return Parsed(
+            PositionalRows(part.source, part.name, *parse_svmlight(part, encoder, n_threads))
+        )
     if part.layout.format in ("npz", "npy", "mtx"):
-        from raysolve.data.matrix_rows import parse_matrix
+        from raysolve.data.formats.labelled_matrix import parse_matrix
 
-        return Parsed(parse_matrix(part, encoder))
-    from raysolve.data.tables import parse_table
+        return Parsed(PositionalRows(part.source, part.name, *parse_matrix(part, encoder)))
+    from raysolve.data.encoding.table_rows import parse_table
 
     return Parsed(parse_table(part, encoder, n_threads))
 
@@ -100,9 +108,9 @@ def survey(part: Part, *, n_threads: int | None = None) -> Survey:
 
 def merge_surveys(source: Source, surveys: Sequence[Survey]) -> Summary:
     """What all parts must agree on, from their surveys in the order of `split`."""
-    from raysolve.data.indexed import IndexSurvey, fit_index_encoder
-    from raysolve.data.labels import merge_labels
-    from raysolve.data.table_fitting import fit_table_encoder
+    from raysolve.data.encoding.fit_table_encoder import fit_table_encoder
+    from raysolve.data.encoding.labels import merge_labels
+    from raysolve.data.encoding.positional_rows import IndexSurvey, fit_index_encoder
 
     surveys = [survey for survey in surveys if survey.n_rows]
     if not surveys:
@@ -118,3 +126,16 @@ def load_part(
     part: Part, encoder: Encoder, *, need_target: bool = True, n_threads: int | None = None
 ) -> Dataset:
     return parse(part, encoder, n_threads=n_threads).encode(encoder, need_target=need_target)
+
+
+def numeric_target(dataset: Dataset) -> Array:
+    """The labels as float64, for a regression."""
+    if dataset.y is None:
+        raise InputError("the data has no target")
+    if dataset.y.dtype.kind != "U":
+        return dataset.y.astype(np.float64, copy=False)
+    from raysolve.data.formats.raw_column import label_cells, not_a_number
+
+    if dataset.non_numeric_label:
+        raise InputError(not_a_number(dataset.non_numeric_label, "the target"))
+    return label_cells(dataset.y, "the data").numbers()  # digits that were stored as text

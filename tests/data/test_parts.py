@@ -88,7 +88,7 @@ def test_frames_and_blocks(table):
     assert_equals_one_load(source, [table_part(source, block) for block in blocks])
 
 
-def test_a_stray_word_in_another_file_is_found(write):
+def test_a_word_among_numbers_in_another_file_is_found(write):
     paths = [write("a.csv", "x,y\n1,1\n2,0\n"), write("b.csv", "Y;X\n1;oops\n")]
     source = read(paths, target="y")
     with pytest.raises(InputError, match=r"b\.csv, line 2: 'oops'"):

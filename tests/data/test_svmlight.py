@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from raysolve.data import IndexEncoder, load, numeric_target, read, text
+from raysolve.data import IndexEncoder, load, numeric_target, read
+from raysolve.data.storage import text
 from raysolve.errors import InputError
 
 CLEAN = "+1 1:0.5 3:-2\n-1 2:1e3\n1\n"

@@ -8,7 +8,7 @@ import numpy as np
 from raysolve import data
 from raysolve.cli.options.values import Options
 from raysolve.data.encoder import Numeric
-from raysolve.data.names import require_names
+from raysolve.data.formats.column_names import require_names
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from raysolve.cli.options.flags import is_config
 from raysolve.cli.options.values import Options
-from raysolve.data.files import find_files
+from raysolve.data.storage.files import find_files
 from raysolve.errors import InputError
 
 

@@ -15,8 +15,8 @@ import yaml
 
 from raysolve.cli.options.syntax import UNSET
 from raysolve.cli.options.values import SHORT_NAMES, SYNTAX_OF, Options, checked
-from raysolve.data.dataset import quoted
-from raysolve.data.text import encoding_of
+from raysolve.data.messages import quoted
+from raysolve.data.storage.text import encoding_of
 from raysolve.errors import InputError
 
 _KEYS = {name: name for name in Options.model_fields}

@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterable, Iterator
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-from raysolve.data.names import folded
+from raysolve.data.formats.column_names import folded
 from raysolve.data.source import Source
-from raysolve.data.text import ENCODING_ADVICE
+from raysolve.data.storage.text import ENCODING_ADVICE
 from raysolve.errors import InputError
 
 _DELIMITERS = "\t;,|"  # in a tie, the one less likely inside a value wins

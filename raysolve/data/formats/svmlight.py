@@ -8,14 +8,15 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from raysolve.data.cells import Cells
-from raysolve.data.dataset import Place, csr, quoted
+from raysolve.data.csr import csr
 from raysolve.data.encoder import Encoder, IndexEncoder
-from raysolve.data.indexed import IndexedRows
-from raysolve.data.notation import matches
+from raysolve.data.formats.labelled_matrix import LabelledMatrix
+from raysolve.data.formats.number_syntax import matches
+from raysolve.data.formats.part import Part
+from raysolve.data.formats.raw_column import RawColumn
+from raysolve.data.messages import Place, quoted
 from raysolve.data.parallel import thread_map
-from raysolve.data.parts import Part
-from raysolve.data.text import Text
+from raysolve.data.storage.text import Text
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 from raysolve.kernels.parsing import svmlight as grammar
@@ -35,7 +36,7 @@ class _Chunk:
     first_blank: int | None
 
 
-def parse_svmlight(part: Part, encoder: Encoder | None, n_threads: int) -> IndexedRows:
+def parse_svmlight(part: Part, encoder: Encoder | None, n_threads: int) -> LabelledMatrix:
     assert part.file
     source = part.source
     text = Text(part.file, part.layout.encoding, source.max_line_bytes)
@@ -63,12 +64,12 @@ def parse_svmlight(part: Part, encoder: Encoder | None, n_threads: int) -> Index
                 f"{text.place(blank)}: without labels, a blank line could be a row of zeros "
                 "or nothing. Delete it, or start every row with a label such as 0."
             )
-        return IndexedRows(source, part.name, X, None, None, locate)
-    target = Cells("the label field", labels, locate, typed=False)
+        return LabelledMatrix(X, None, None, locate)
+    target = RawColumn("the label field", labels, locate, typed=False)
     if any(b"," in chunk.buffers()[2].to_pybytes() for chunk in labels.chunks):
         several = matches(target.texts, r"[-+.\d]*(,[-+.\d]*)+")[target.codes]
         target.refuse(several, "has a comma. A row takes one label, and decimals take a point.")
-    return IndexedRows(source, part.name, X, target, None, locate)
+    return LabelledMatrix(X, target, None, locate)
 
 
 def _parse_chunk(text: Text, offset: int, content: bytes, max_index: int) -> _Chunk:

@@ -11,16 +11,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 
-from raysolve.data.dataset import narrowed, quoted
-from raysolve.data.files import File, find_file
-from raysolve.data.formats import Layout, layout_of
+from raysolve.data.csr import narrowed
+from raysolve.data.formats.detection import Layout, layout_of
+from raysolve.data.messages import quoted
 from raysolve.data.source import MAX_FEATURES, MAX_LINE_BYTES, check_width
-from raysolve.data.text import Text
+from raysolve.data.storage.files import File, find_file
+from raysolve.data.storage.text import Text
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 
 if TYPE_CHECKING:
-    from raysolve.data.cells import Cells
+    from raysolve.data.formats.raw_column import RawColumn
 
 _MARKET_VALUES = {
     **{field: [r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"] for field in ("real", "double")},
@@ -65,8 +66,8 @@ def matrix_of(file: File, layout: Layout, max_features: int) -> Any:
     return X
 
 
-def vector_cells(file: File, what: str) -> "Cells":
-    from raysolve.data.labels import label_cells
+def vector_cells(file: File, what: str) -> "RawColumn":
+    from raysolve.data.formats.raw_column import label_cells
 
     layout = layout_of(file)
     if layout.format not in ("svmlight", "csv"):
@@ -163,7 +164,7 @@ def _check_entries(content: bytes, tokens: list[str], name: str) -> None:
     """scipy ignores whatever follows a number, so it would read 1,5 as 1 and 1D3 as 1."""
     import pyarrow as pa
 
-    from raysolve.data.notation import matches
+    from raysolve.data.formats.number_syntax import matches
 
     ends = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\n")) + 1
     buffers = [None, pa.py_buffer(np.append(0, ends)), pa.py_buffer(content)]

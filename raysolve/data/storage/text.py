@@ -4,7 +4,7 @@ import codecs
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from raysolve.data.files import File
+from raysolve.data.storage.files import File
 from raysolve.errors import InputError
 
 _BLOCK_BYTES = 2**20

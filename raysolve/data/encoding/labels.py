@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raysolve.data.categories import TEXT
-from raysolve.data.cells import FEW, Cells, Profile
-from raysolve.data.dataset import Place, Stray
 from raysolve.data.encoder import LABEL_DTYPES, LabelType
-from raysolve.data.notation import MISSING, NUMBERS, Kind
+from raysolve.data.formats.categories import TEXT
+from raysolve.data.formats.number_syntax import MISSING, NUMBERS, CellType
+from raysolve.data.formats.raw_column import MAX_DISTINCT, Profile, RawColumn
+from raysolve.data.messages import BadCell
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 
@@ -27,25 +26,12 @@ class LabelSurvey:
     texts: Array | None
 
 
-def row_place(name: str, first_row: int, row: int) -> Place:
-    return partial(str, f"{name}, row {first_row + row + 1}")
-
-
-def label_cells(labels: Array, name: str, what: str = "the target") -> Cells:
-    if labels.ndim != 1 or labels.dtype.kind not in "biufUS":
-        raise InputError(f"{name}: {what} must be a vector of numbers or strings")
-    if labels.dtype.kind == "f" and labels.dtype.itemsize > 8:
-        labels = labels.astype(np.float64)
-    native = labels.astype(labels.dtype.newbyteorder("="), copy=False)
-    return Cells(what, pa.array(native), partial(row_place, name, 0))
-
-
-def survey_labels(cells: Cells) -> LabelSurvey:
+def survey_labels(cells: RawColumn) -> LabelSurvey:
     numbers = _integers(cells) if pa.types.is_integer(cells.values.type) else cells.lenient_numbers
-    distinct = pc.unique(numbers[: 4 * FEW])
-    if len(distinct) <= FEW < len(numbers):
+    distinct = pc.unique(numbers[: 4 * MAX_DISTINCT])
+    if len(distinct) <= MAX_DISTINCT < len(numbers):
         distinct = pc.unique(numbers)
-    few = len(distinct) <= FEW
+    few = len(distinct) <= MAX_DISTINCT
     has_texts = few if cells.has_numeric_type else cells.has_few_texts
     return LabelSurvey(
         cells.profile,
@@ -60,7 +46,7 @@ def merge_labels(surveys: Sequence[LabelSurvey]) -> tuple[LabelType, Array | Non
     sets = [survey.texts if label_type == "text" else survey.numbers for survey in surveys]
     known = [labels for labels in sets if labels is not None]
     distinct = np.unique(np.concatenate(known)) if len(known) == len(sets) else None
-    if distinct is None or len(distinct) > FEW:
+    if distinct is None or len(distinct) > MAX_DISTINCT:
         return label_type, None
     if label_type == "text":
         return label_type, distinct[distinct != ""]
@@ -70,20 +56,20 @@ def merge_labels(surveys: Sequence[LabelSurvey]) -> tuple[LabelType, Array | Non
 def type_of_labels(profile: Profile) -> LabelType:
     if profile.typed_text or profile.is_padded_code:
         return "text"
-    if profile.only(Kind.INTEGER, Kind.PADDED, *MISSING):
+    if profile.only(CellType.INTEGER, CellType.PADDED, *MISSING):
         return "integer" if max(profile.widths, default=0) <= _EXACT_DIGITS else "text"
     if profile.only(*NUMBERS, *MISSING):
         return "float"
-    return "boolean" if profile.only(Kind.BOOLEAN, *MISSING) else "text"
+    return "boolean" if profile.only(CellType.BOOLEAN, *MISSING) else "text"
 
 
-def read_labels(cells: Cells, label_type: LabelType | None) -> tuple[Array, Stray | None]:
+def read_labels(cells: RawColumn, label_type: LabelType | None) -> tuple[Array, BadCell | None]:
     """The labels as the type that the model knows, and the first that is not a number."""
     label_type = label_type or type_of_labels(cells.profile)
     if label_type == "text":
         labels = _strings(cells.texts)[cells.codes]
         cells.refuse(labels == "", "is missing. Every row needs a label.")
-        return labels, cells.profile.stray or cells.profile.absent
+        return labels, cells.profile.non_number or cells.profile.absent
     numbers = cells.numbers()
     cells.refuse(np.isnan(numbers), "is missing. Every row needs a label.")
     if label_type == "boolean":
@@ -97,13 +83,13 @@ def read_labels(cells: Cells, label_type: LabelType | None) -> tuple[Array, Stra
     return numbers, None
 
 
-def read_weights(cells: Cells) -> Array:
+def read_weights(cells: RawColumn) -> Array:
     weights = cells.numbers()
     cells.refuse(~(weights >= 0), "is not a weight, which is a number from 0 up")
     return weights
 
 
-def _integers(cells: Cells) -> Array:
+def _integers(cells: RawColumn) -> Array:
     try:
         return cells.values.cast(pa.int64()).drop_null().to_numpy()
     except pa.ArrowInvalid:

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raysolve.data.notation import matches
+from raysolve.data.formats.number_syntax import matches
 from raysolve.jit.compiler import Array
 
 TEXT = pa.large_string()

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from raysolve.data.cells import Cells
-from raysolve.data.dataset import Dataset, Place, csr
+from raysolve.data.csr import csr
+from raysolve.data.dataset import Dataset
 from raysolve.data.encoder import Encoder, IndexEncoder, LabelType
-from raysolve.data.hashing import scramble
+from raysolve.data.encoding.hashing import mix_bits
+from raysolve.data.formats.raw_column import RawColumn
+from raysolve.data.messages import Place
 from raysolve.data.source import Source, check_width
 from raysolve.errors import InputError
 
@@ -22,12 +24,12 @@ class IndexSurvey(NamedTuple):
 
 
 @dataclass(eq=False)
-class IndexedRows:
+class PositionalRows:
     source: Source
     name: str
     X: Any  # for svmlight, column j holds the index j as it is written
-    target: Cells | None
-    weight: Cells | None = None
+    target: RawColumn | None
+    weight: RawColumn | None = None
     locate: Callable[[int], Place] | None = None  # from a row; of svmlight only
 
     @property
@@ -49,7 +51,7 @@ class IndexedRows:
                 return Dataset(X, None, None, encoder)
             X = sp.csr_array(X)
         if encoder.hashed:
-            buckets = scramble(X.indices.astype(np.uint64)) % np.uint64(width)
+            buckets = mix_bits(X.indices.astype(np.uint64)) % np.uint64(width)
             X = csr(X.data.copy(), buckets, X.indptr.copy(), width)
             X.sum_duplicates()
             return Dataset(X, None, None, encoder)

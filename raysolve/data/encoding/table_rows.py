@@ -8,18 +8,18 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from raysolve.data.cells import Cells
-from raysolve.data.columnar import read_columnar
-from raysolve.data.dataset import Dataset, Place, quoted
-from raysolve.data.delimited import read_delimited
+from raysolve.data.dataset import Dataset
 from raysolve.data.encoder import Encoder, Numeric, TableEncoder
-from raysolve.data.labels import row_place
-from raysolve.data.names import listed, match_names, require_names
-from raysolve.data.notation import Notation
-from raysolve.data.parts import Part
+from raysolve.data.encoding.apply_table_encoder import encode_table
+from raysolve.data.encoding.fit_table_encoder import TableSurvey, survey_table
+from raysolve.data.formats.column_names import listed, match_names, require_names
+from raysolve.data.formats.columnar import read_columnar
+from raysolve.data.formats.csv_files import read_delimited
+from raysolve.data.formats.number_syntax import Notation
+from raysolve.data.formats.part import Part
+from raysolve.data.formats.raw_column import RawColumn
+from raysolve.data.messages import Place, quoted, row_place
 from raysolve.data.source import Source
-from raysolve.data.table_encoding import encode_table
-from raysolve.data.table_fitting import TableSurvey, survey_table
 from raysolve.errors import InputError
 
 # With fewer rows, a column's work is mostly Python's, which threads only slow down.
@@ -31,9 +31,9 @@ class TableRows:
     source: Source
     name: str
     n_rows: int
-    columns: dict[str, Cells]
-    target: Cells | None
-    weight: Cells | None
+    columns: dict[str, RawColumn]
+    target: RawColumn | None
+    weight: RawColumn | None
     target_name: str | None  # as the user or the model has it
     n_threads: int
 
@@ -95,7 +95,7 @@ def parse_table(part: Part, encoder: Encoder | None, n_threads: int) -> TableRow
             table = table.append_column(name, pa.repeat(value, len(table)).dictionary_encode())
 
     columns = {
-        name: Cells(f"column {quoted(name)}", values, locate, notation, typed)
+        name: RawColumn(f"column {quoted(name)}", values, locate, notation, typed)
         for name, values in zip(table.column_names, table.columns, strict=True)
     }
     for name, count in Counter(table.column_names).items():

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from raysolve.data.files import File
-from raysolve.data.names import match_names
-from raysolve.data.parts import Part
+from raysolve.data.formats.column_names import match_names
+from raysolve.data.formats.part import Part
 from raysolve.data.source import is_ray_dataset
+from raysolve.data.storage.files import File
 from raysolve.errors import InputError
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")

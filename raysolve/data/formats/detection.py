@@ -4,8 +4,8 @@ import re
 import zipfile
 from typing import NamedTuple
 
-from raysolve.data.files import File, compression_of
-from raysolve.data.text import encoding_of
+from raysolve.data.storage.files import File, compression_of
+from raysolve.data.storage.text import encoding_of
 from raysolve.errors import InputError
 
 _MAGIC = {

@@ -8,7 +8,7 @@ from raysolve.jit.compiler import Array, frozen
 from raysolve.kernels.parsing.columns import fnv1a
 
 
-def scramble(hashes: Array) -> Array:
+def mix_bits(hashes: Array) -> Array:
     """The output function of SplitMix64, which lets every bit affect every other."""
     hashes = (hashes ^ (hashes >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     hashes = (hashes ^ (hashes >> 27)) * np.uint64(0x94D049BB133111EB)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from raysolve.jit.compiler import Array
 
 
-class Kind(IntEnum):
+class CellType(IntEnum):
     """What a cell holds."""
 
     BLANK = 0
@@ -25,8 +25,8 @@ class Kind(IntEnum):
     WORD = 8
 
 
-MISSING = [Kind.BLANK, Kind.ABSENT]
-NUMBERS = [Kind.INTEGER, Kind.PADDED, Kind.FLOAT]
+MISSING = [CellType.BLANK, CellType.ABSENT]
+NUMBERS = [CellType.INTEGER, CellType.PADDED, CellType.FLOAT]
 
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
 _ABSENT = r"(?i)na|n/a|#n/a|<na>|[+-]?nan|null|none|\\n|\?"
@@ -60,7 +60,7 @@ def is_ambiguous(texts: pa.Array, marks: str = ".,") -> Array:
 
 
 def classify(texts: pa.Array, notation: Notation) -> tuple[Array, Array]:
-    """The Kind of each trimmed text, and its value or NaN."""
+    """The CellType of each trimmed text, and its value or NaN."""
     texts = pc.replace_substring(texts, "\u2212", "-")
     is_number = matches(texts, _number(notation.decimal))
     if notation.doubtful:
@@ -71,19 +71,19 @@ def classify(texts: pa.Array, notation: Notation) -> tuple[Array, Array]:
         numbers = texts.filter(is_number)
         plain = pc.replace_substring_regex(numbers, f"[{_grouping(notation.decimal)}]", "")
         values[is_number] = pc.replace_substring(plain, ",", ".").cast(pa.float64())
-        patterns = {Kind.PADDED: r"0\d+", Kind.INTEGER: r"[+-]?\d+"}
-        kinds[is_number] = _first_match(plain, patterns, Kind.FLOAT)
+        patterns = {CellType.PADDED: r"0\d+", CellType.INTEGER: r"[+-]?\d+"}
+        kinds[is_number] = _first_match(plain, patterns, CellType.FLOAT)
     if not is_number.all():
         others = texts.filter(~is_number)
         patterns = {
-            Kind.BLANK: "",
-            Kind.ABSENT: _ABSENT,
-            Kind.BOOLEAN: "(?i)true|false",
-            Kind.QUANTITY: rf"\d+ {_UNIT}",
-            Kind.MISSPELT: _MISSPELT,
+            CellType.BLANK: "",
+            CellType.ABSENT: _ABSENT,
+            CellType.BOOLEAN: "(?i)true|false",
+            CellType.QUANTITY: rf"\d+ {_UNIT}",
+            CellType.MISSPELT: _MISSPELT,
         }
-        kinds[~is_number] = _first_match(others, patterns, Kind.WORD)
-    if (is_boolean := kinds == Kind.BOOLEAN).any():
+        kinds[~is_number] = _first_match(others, patterns, CellType.WORD)
+    if (is_boolean := kinds == CellType.BOOLEAN).any():
         values[is_boolean] = matches(texts.filter(is_boolean), "(?i)true")
     return kinds, values
 
@@ -117,7 +117,7 @@ def _number(decimal: str) -> str:
     return rf"[+-]?(({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?"
 
 
-def _first_match(texts: pa.Array, patterns: dict[Kind, str], default: Kind) -> Array:
+def _first_match(texts: pa.Array, patterns: dict[CellType, str], default: CellType) -> Array:
     kinds, left = np.full(len(texts), default), np.arange(len(texts))
     for kind, pattern in patterns.items():
         if len(left):

@@ -6,7 +6,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
-from raysolve.data.dataset import quoted
+from raysolve.data.messages import quoted
 from raysolve.errors import InputError
 
 

@@ -1,26 +1,37 @@
 """A matrix file as data to fit, with the labels and weights that go with it."""
 
-from raysolve.data.cells import Cells
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 from raysolve.data.encoder import Encoder
-from raysolve.data.files import find_file
-from raysolve.data.indexed import IndexedRows
-from raysolve.data.labels import label_cells
-from raysolve.data.matrices import as_vector, matrix_of, npz_entry, vector_cells
-from raysolve.data.parts import Part
+from raysolve.data.formats.matrix_files import as_vector, matrix_of, npz_entry, vector_cells
+from raysolve.data.formats.part import Part
+from raysolve.data.formats.raw_column import RawColumn, label_cells
+from raysolve.data.messages import Place
+from raysolve.data.storage.files import find_file
 from raysolve.errors import InputError
 
 
-def parse_matrix(part: Part, encoder: Encoder | None) -> IndexedRows:
+class LabelledMatrix(NamedTuple):
+    X: Any
+    target: RawColumn | None
+    weight: RawColumn | None = None
+    locate: Callable[[int], Place] | None = None  # from a row; of svmlight only
+
+
+def parse_matrix(part: Part, encoder: Encoder | None) -> LabelledMatrix:
     assert part.file
     source = part.source
     max_features = max(source.max_features, encoder.n_features if encoder else 0)
     X = matrix_of(part.file, part.layout, max_features)
     target = _per_row(part, source.target, "y", "the target", X.shape[0])
     weight = _per_row(part, source.weight, "sample_weight", "the weights", X.shape[0])
-    return IndexedRows(source, part.name, X, target, weight)
+    return LabelledMatrix(X, target, weight)
 
 
-def _per_row(part: Part, given: str | None, default: str, what: str, n_rows: int) -> Cells | None:
+def _per_row(
+    part: Part, given: str | None, default: str, what: str, n_rows: int
+) -> RawColumn | None:
     """A value for each row: an entry of the matrix's .npz file, or a file of its own."""
     assert part.file
     entry = npz_entry(part.file, given or default) if part.layout.format == "npz" else None

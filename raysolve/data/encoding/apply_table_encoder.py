@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from raysolve.data.categories import TEXT, by_value, differ_in_dates, level_codes, positions
-from raysolve.data.cells import Cells
-from raysolve.data.dataset import csr, quoted
+from raysolve.data.csr import csr
 from raysolve.data.encoder import Numeric, OneHot, TableEncoder
-from raysolve.data.hashing import hash_texts, scramble
-from raysolve.data.names import folded
-from raysolve.data.notation import matches
+from raysolve.data.encoding.hashing import hash_texts, mix_bits
+from raysolve.data.formats.categories import TEXT, by_value, differ_in_dates, level_codes, positions
+from raysolve.data.formats.column_names import folded
+from raysolve.data.formats.number_syntax import matches
+from raysolve.data.formats.raw_column import RawColumn
+from raysolve.data.messages import quoted
 from raysolve.data.parallel import thread_map
 from raysolve.jit.compiler import Array
 
@@ -22,7 +23,7 @@ _BLOCK_CELLS = 2**17
 
 
 def encode_table(
-    encoder: TableEncoder, columns: Mapping[str, Cells], n_rows: int, n_threads: int
+    encoder: TableEncoder, columns: Mapping[str, RawColumn], n_rows: int, n_threads: int
 ) -> tuple[Any, Counter[str], Counter[str]]:
     """The matrix, then the counts of unseen categories and of filled numbers by column."""
     unseen: Counter[str] = Counter()
@@ -85,11 +86,11 @@ def _combination_codes(cross: OneHot, codes: Mapping[str, Array], encoder: Table
     return rows
 
 
-def _hashes(group: tuple[str, ...], columns: Mapping[str, Cells]) -> Array:
+def _hashes(group: tuple[str, ...], columns: Mapping[str, RawColumn]) -> Array:
     state = hash_texts(pa.array(["*".join(map(folded, group))], TEXT))
     for column in group:
         cells = columns[column]
-        state = scramble(scramble(state) ^ hash_texts(by_value(cells.keys))[cells.codes])
+        state = mix_bits(mix_bits(state) ^ hash_texts(by_value(cells.keys))[cells.codes])
     return state
 
 

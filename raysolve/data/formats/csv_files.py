@@ -13,12 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from raysolve.data.categories import TEXT, trimmed
-from raysolve.data.dataset import Place, quoted
-from raysolve.data.dialect import Dialect, column_names, find_dialect, lines_of, records
-from raysolve.data.notation import Notation, infer_notation
-from raysolve.data.parts import Part
-from raysolve.data.text import Text
+from raysolve.data.formats.categories import TEXT, trimmed
+from raysolve.data.formats.csv_dialect import Dialect, column_names, find_dialect, lines_of, records
+from raysolve.data.formats.number_syntax import Notation, infer_notation
+from raysolve.data.formats.part import Part
+from raysolve.data.messages import Place, quoted
+from raysolve.data.storage.text import Text
 from raysolve.errors import InputError
 
 _BLOCK_BYTES = 2**22
@@ -54,7 +54,7 @@ def _parse(content: bytes, dialect: Dialect, name: str, n_threads: int) -> pa.Ta
         table = _arrow_table(pa.py_buffer(content)[start:], dialect, _BLOCK_BYTES, n_threads)
         if content.find(b'"', start) < 0 or not any(map(_has_doubtful_quotes, table.columns)):
             return table
-    tidy = _tidied(content, dialect, name)
+    tidy = _rewritten_csv(content, dialect, name)
     return _arrow_table(pa.py_buffer(tidy), dialect, min(len(tidy), 2**31 - 2), n_threads)
 
 
@@ -79,7 +79,7 @@ def _has_doubtful_quotes(column: pa.ChunkedArray) -> bool:
     return bool(pc.any(pc.match_substring_regex(column, r'[\r\n]|^ +"')).as_py())
 
 
-def _tidied(content: bytes, dialect: Dialect, name: str) -> bytes:
+def _rewritten_csv(content: bytes, dialect: Dialect, name: str) -> bytes:
     width = len(dialect.names)
     lines = list(lines_of(content))
     tidy = io.StringIO()

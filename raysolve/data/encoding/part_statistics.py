@@ -1,4 +1,4 @@
-"""What the parts of a source tell one another before they are encoded."""
+"""The statistics of each part of a source, and what they add up to for the whole."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,7 +7,7 @@ from raysolve.data.encoder import Encoder
 from raysolve.jit.compiler import Array
 
 if TYPE_CHECKING:
-    from raysolve.data.labels import LabelSurvey
+    from raysolve.data.encoding.labels import LabelSurvey
 
 
 @dataclass(frozen=True)

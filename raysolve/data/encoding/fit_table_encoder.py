@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raysolve.data.categories import positions, sorted_levels
-from raysolve.data.cells import Cells, Profile, not_a_number
-from raysolve.data.dataset import quoted
 from raysolve.data.encoder import LabelType, Numeric, OneHot, TableEncoder
-from raysolve.data.names import require_names
-from raysolve.data.notation import MISSING, NUMBERS, Kind
+from raysolve.data.formats.categories import positions, sorted_levels
+from raysolve.data.formats.column_names import require_names
+from raysolve.data.formats.number_syntax import MISSING, NUMBERS, CellType
+from raysolve.data.formats.raw_column import Profile, RawColumn, not_a_number
+from raysolve.data.messages import quoted
 from raysolve.data.parallel import thread_map
 from raysolve.data.source import HASH_WIDTH, Source, check_width
 from raysolve.errors import InputError
@@ -25,7 +25,7 @@ _ROLES = ("target", "weight", "drop", "numeric", "categorical", "hashed")
 
 
 @dataclass(frozen=True)
-class Plan:
+class ColumnUsage:
     """The options of `read`, in the names that a table gives its columns."""
 
     roles: dict[str, str]  # for every column: one of _ROLES, or "auto"
@@ -33,7 +33,7 @@ class Plan:
     hashed: list[tuple[str, ...]]  # columns and crosses
 
     @classmethod
-    def of(cls, source: Source, names: Collection[str], table: str) -> "Plan":
+    def of(cls, source: Source, names: Collection[str], table: str) -> "ColumnUsage":
         roles = dict.fromkeys(names, "auto")
         for role in _ROLES:
             given = getattr(source, role)
@@ -63,25 +63,25 @@ class Plan:
 
 class TableSurvey(NamedTuple):
     name: str
-    plan: Plan
+    usage: ColumnUsage
     profiles: dict[str, Profile]
     keys: dict[str, pa.Array]  # of the columns that may be categories
     combinations: list[list[Array]]  # for each cross and each of its columns, places in `keys`
 
 
 def survey_table(
-    source: Source, name: str, columns: Mapping[str, Cells], n_threads: int
+    source: Source, name: str, columns: Mapping[str, RawColumn], n_threads: int
 ) -> TableSurvey:
-    plan = Plan.of(source, columns, name)
-    crossed = {column for cross in plan.crosses for column in cross}
+    usage = ColumnUsage.of(source, columns, name)
+    crossed = {column for cross in usage.crosses for column in cross}
 
     def examine(column: str) -> tuple[Profile | None, pa.Array | None]:
-        cells, role = columns[column], plan.roles[column]
+        cells, role = columns[column], usage.roles[column]
         profile = cells.profile if role in ("auto", "numeric") else None
         keyed = role == "categorical" or column in crossed
         if role == "auto" and not keyed:
             # Another part may yet show that what looks numeric here is a column of codes.
-            blank = cells.profile.only(Kind.BLANK)
+            blank = cells.profile.only(CellType.BLANK)
             keyed = blank or cells.has_few_texts or not _is_numeric(cells.profile)
         return profile, cells.keys if keyed else None
 
@@ -91,17 +91,17 @@ def survey_table(
     found = dict(zip(columns, thread_map(examine, columns, n_threads), strict=True))
     return TableSurvey(
         name,
-        plan,
+        usage,
         {column: profile for column, (profile, _) in found.items() if profile is not None},
         {column: keys for column, (_, keys) in found.items() if keys is not None},
-        thread_map(combinations, plan.crosses, n_threads),
+        thread_map(combinations, usage.crosses, n_threads),
     )
 
 
 def fit_table_encoder(
     source: Source, surveys: Sequence[TableSurvey], label_type: LabelType | None
 ) -> TableEncoder:
-    plan = surveys[0].plan
+    usage = surveys[0].usage
     surveys = [_renamed(survey, surveys[0]) for survey in surveys]
     levels: dict[str, pa.Array] = {}
 
@@ -117,19 +117,19 @@ def fit_table_encoder(
         return levels[column]
 
     terms: list[Numeric | OneHot] = []
-    for column in plan.having("auto", "numeric", "categorical"):
-        role = plan.roles[column]
+    for column in usage.having("auto", "numeric", "categorical"):
+        role = usage.roles[column]
         if role != "categorical":
             profile = Profile.merged([survey.profiles[column] for survey in surveys])
             if role == "numeric" or _is_numeric(profile):
-                count = profile.count(*NUMBERS, Kind.BOOLEAN)
+                count = profile.count(*NUMBERS, CellType.BOOLEAN)
                 terms.append(Numeric(column, float(profile.total / max(count, 1))))
                 continue
-            _refuse_spoilt_numbers(column, profile, [s.keys.get(column) for s in surveys])
+            _refuse_mostly_numeric(column, profile, [s.keys.get(column) for s in surveys])
         levels_of(column)
         terms.append(OneHot((column,)))
 
-    for number, cross in enumerate(plan.crosses):
+    for number, cross in enumerate(usage.crosses):
         members = []
         for member, column in enumerate(cross):
             known = levels_of(column)
@@ -141,15 +141,15 @@ def fit_table_encoder(
         order = np.lexsort(members[::-1])
         terms.append(OneHot(cross, tuple(tuple(member[order].tolist()) for member in members)))
 
-    if not terms and not plan.hashed:
+    if not terms and not usage.hashed:
         raise InputError(f"{source.name} has no columns left to make features of")
     encoder = TableEncoder(
         tuple(terms),
         {column: tuple(keys.to_pylist()) for column, keys in levels.items()},
-        tuple(plan.hashed),
-        (source.hash_width or HASH_WIDTH) if plan.hashed else 0,
-        next(iter(plan.having("target")), None),
-        next(iter(plan.having("weight")), None),
+        tuple(usage.hashed),
+        (source.hash_width or HASH_WIDTH) if usage.hashed else 0,
+        next(iter(usage.having("target")), None),
+        next(iter(usage.having("weight")), None),
         label_type,
     )
     check_width(encoder.n_features, source.max_features, source.name)
@@ -157,25 +157,29 @@ def fit_table_encoder(
 
 
 def _is_numeric(profile: Profile) -> bool:
-    if profile.only(Kind.BLANK):
+    if profile.only(CellType.BLANK):
         return not (profile.categorical or profile.typed_text)
     if profile.categorical or profile.is_padded_code:
         return False
-    if profile.typed_text and profile.only(Kind.INTEGER, Kind.PADDED, Kind.BLANK):
+    if profile.typed_text and profile.only(CellType.INTEGER, CellType.PADDED, CellType.BLANK):
         return False  # digits that someone chose to store as text
-    return profile.only(*NUMBERS, *MISSING) or profile.only(Kind.BOOLEAN, *MISSING)
+    return profile.only(*NUMBERS, *MISSING) or profile.only(CellType.BOOLEAN, *MISSING)
 
 
-def _refuse_spoilt_numbers(column: str, profile: Profile, keys: list[pa.Array | None]) -> None:
+def _refuse_mostly_numeric(column: str, profile: Profile, keys: list[pa.Array | None]) -> None:
     """Refuse to make categories of a column that is, for the most part, meant as numbers."""
-    numeric = profile.count(*NUMBERS, Kind.QUANTITY, Kind.MISSPELT)
-    if profile.categorical or not profile.stray or numeric < profile.count(Kind.WORD, Kind.BOOLEAN):
+    numeric = profile.count(*NUMBERS, CellType.QUANTITY, CellType.MISSPELT)
+    if (
+        profile.categorical
+        or not profile.non_number
+        or numeric < profile.count(CellType.WORD, CellType.BOOLEAN)
+    ):
         return
-    quantities = not profile.count(*NUMBERS, Kind.MISSPELT) and all(k is not None for k in keys)
+    quantities = not profile.count(*NUMBERS, CellType.MISSPELT) and all(k is not None for k in keys)
     if quantities and len(sorted_levels(keys)) <= min(_MOST_QUANTITY_LEVELS, numeric / 2):
         return
     raise InputError(
-        f"{not_a_number(profile.stray, f'column {quoted(column)}')} The column seems meant as "
+        f"{not_a_number(profile.non_number, f'column {quoted(column)}')} The column seems meant as "
         "numbers: correct the cell, or name the column in categorical, hashed or drop."
     )
 
@@ -195,8 +199,8 @@ def _distinct_rows(members: Sequence[Array]) -> list[Array]:
 
 def _renamed(survey: TableSurvey, first: TableSurvey) -> TableSurvey:
     """A survey under the names of the first file, whose columns it must share."""
-    names = require_names(survey.plan.roles, first.plan.roles, first.name)
-    require_names(first.plan.roles, survey.plan.roles, survey.name)
+    names = require_names(survey.usage.roles, first.usage.roles, first.name)
+    require_names(first.usage.roles, survey.usage.roles, survey.name)
     return survey._replace(
         profiles={names[column]: profile for column, profile in survey.profiles.items()},
         keys={names[column]: keys for column, keys in survey.keys.items()},

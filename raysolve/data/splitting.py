@@ -2,37 +2,19 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from raysolve.data.files import File, find_files
-from raysolve.data.formats import Layout, layout_of
+from raysolve.data.formats.detection import Layout, layout_of
+from raysolve.data.formats.part import Part
 from raysolve.data.source import Source
+from raysolve.data.storage.files import find_files
 from raysolve.errors import InputError
 
 _FAMILIES = {"csv": "table", "parquet": "table", "arrow": "table", "svmlight": "svmlight"}
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """Consecutive rows of a source: a file, a stretch of one, or a table in memory."""
-
-    source: Source  # for its options; it holds no frame
-    layout: Layout
-    size: int  # in bytes, as stored
-    file: File | None = None
-    table: Any = field(default=None, repr=False)
-    start: int = 0  # bytes of svmlight, or row groups of Parquet
-    stop: int | None = None
-    first_row: int = 0  # of a table, for messages
-    is_only_file: bool = False
-
-    @property
-    def name(self) -> str:
-        return self.file.name if self.file else self.source.name
 
 
 def split(source: Source, count: int) -> list[Part]:
@@ -64,7 +46,7 @@ def split(source: Source, count: int) -> list[Part]:
 
 def table_part(source: Source, frame: Any) -> Part:
     """One frame or Arrow table, such as a block of `ray.data`, under the options of `source`."""
-    from raysolve.data.columnar import to_arrow
+    from raysolve.data.formats.columnar import to_arrow
 
     source.check_options("arrow", source.name)
     table = to_arrow(frame)
@@ -112,7 +94,7 @@ def _byte_ranges(whole: Part, count: int) -> Iterator[Part]:
 
 
 def _row_groups(whole: Part, count: int) -> Iterator[Part]:
-    from raysolve.data.columnar import row_group_sizes
+    from raysolve.data.formats.columnar import row_group_sizes
 
     assert whole.file
     edges = np.cumsum([0, *row_group_sizes(whole.file)])

@@ -3,54 +3,61 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raysolve.data.categories import TEXT, as_text, category_keys
-from raysolve.data.dataset import Place, Stray, quoted
-from raysolve.data.notation import MISSING, NUMBERS, Kind, Notation, classify, is_ambiguous
-from raysolve.data.text import ENCODING_ADVICE
+from raysolve.data.formats.categories import TEXT, as_text, category_keys
+from raysolve.data.formats.number_syntax import (
+    MISSING,
+    NUMBERS,
+    CellType,
+    Notation,
+    classify,
+    is_ambiguous,
+)
+from raysolve.data.messages import BadCell, Place, quoted, row_place
+from raysolve.data.storage.text import ENCODING_ADVICE
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array, frozen
 from raysolve.kernels.parsing.columns import add_mantissas
 
 # A survey keeps no more distinct values than this of a column that seems numeric.
-FEW = 10_000
+MAX_DISTINCT = 10_000
 
 
 @dataclass(frozen=True)
 class Profile:
     """What a column holds. Those of several parts merge into that of the whole."""
 
-    counts: Array  # of cells, by Kind
+    counts: Array  # of cells, by CellType
     total: Fraction  # of the numbers; exact, so that it does not depend on the parts
-    stray: Stray | None = None  # the first cell that is neither a number nor missing
-    absent: Stray | None = None  # the first NA or the like
+    non_number: BadCell | None = None  # the first cell that is neither a number nor missing
+    absent: BadCell | None = None  # the first NA or the like
     widths: frozenset[int] = frozenset()  # of the whole numbers, where they are text
     typed_text: bool = False  # text by its type, not just because CSV has no types
     categorical: bool = False  # by its type
 
-    def count(self, *kinds: Kind) -> int:
+    def count(self, *kinds: CellType) -> int:
         return int(self.counts[list(kinds)].sum())
 
-    def only(self, *kinds: Kind) -> bool:
+    def only(self, *kinds: CellType) -> bool:
         return self.count(*kinds) == self.counts.sum()
 
     @property
     def is_padded_code(self) -> bool:
         """Digits of one width, some with leading zeros: postal codes, for example."""
-        digits = self.only(Kind.INTEGER, Kind.PADDED, *MISSING)
-        return digits and self.count(Kind.PADDED) > 0 and len(self.widths) == 1
+        digits = self.only(CellType.INTEGER, CellType.PADDED, *MISSING)
+        return digits and self.count(CellType.PADDED) > 0 and len(self.widths) == 1
 
     @staticmethod
     def merged(profiles: Sequence["Profile"]) -> "Profile":
         return Profile(
             np.sum([profile.counts for profile in profiles], axis=0),
             sum((profile.total for profile in profiles), Fraction()),
-            next((profile.stray for profile in profiles if profile.stray), None),
+            next((profile.non_number for profile in profiles if profile.non_number), None),
             next((profile.absent for profile in profiles if profile.absent), None),
             frozenset().union(*(profile.widths for profile in profiles)),
             any(profile.typed_text for profile in profiles),
@@ -59,7 +66,7 @@ class Profile:
 
 
 @dataclass(eq=False)
-class Cells:
+class RawColumn:
     """Text is examined once for each distinct value, and only when it is asked for."""
 
     name: str
@@ -102,7 +109,7 @@ class Cells:
 
     @property
     def has_few_texts(self) -> bool:
-        return self._direct_numbers is None and len(self.texts) <= FEW
+        return self._direct_numbers is None and len(self.texts) <= MAX_DISTINCT
 
     @cached_property
     def _classified(self) -> tuple[Array, Array]:
@@ -116,9 +123,9 @@ class Cells:
             if values.type != TEXT or self.notation.decimal != "." or "." in self.notation.doubtful:
                 return None
             try:
-                head = pc.unique(values[: 4 * FEW].drop_null())
+                head = pc.unique(values[: 4 * MAX_DISTINCT].drop_null())
                 head[:10].cast(pa.float64())  # fails fast, where a long cast would not
-                if len(head) <= FEW or not pc.any(pc.match_substring(head, ".")).as_py():
+                if len(head) <= MAX_DISTINCT or not pc.any(pc.match_substring(head, ".")).as_py():
                     return None
                 values = values.cast(pa.float64())
             except pa.ArrowInvalid:
@@ -136,8 +143,8 @@ class Cells:
 
     def numbers(self) -> Array:
         """Each row's finite value, or NaN where it is missing. Anything else is refused."""
-        if self._direct_numbers is None and (stray := self._first_stray()):
-            raise InputError(not_a_number(stray, self.name))
+        if self._direct_numbers is None and (bad_cell := self._first_non_number()):
+            raise InputError(not_a_number(bad_cell, self.name))
         numbers = self.lenient_numbers
         self.refuse(np.isinf(numbers), "is not a finite number")
         return numbers
@@ -154,58 +161,67 @@ class Cells:
         numbers, dtype = self.lenient_numbers, self.values.type
         categorical = pa.types.is_dictionary(self.raw.type) or pa.types.is_temporal(dtype)
         if self._direct_numbers is not None:
-            kind = Kind.INTEGER if pa.types.is_integer(dtype) else Kind.FLOAT
-            counts = np.zeros(len(Kind), np.int64)
-            counts[Kind.BLANK] = blank = np.count_nonzero(np.isnan(numbers))
-            counts[Kind.BOOLEAN if pa.types.is_boolean(dtype) else kind] = len(numbers) - blank
+            kind = CellType.INTEGER if pa.types.is_integer(dtype) else CellType.FLOAT
+            counts = np.zeros(len(CellType), np.int64)
+            counts[CellType.BLANK] = blank = np.count_nonzero(np.isnan(numbers))
+            counts[CellType.BOOLEAN if pa.types.is_boolean(dtype) else kind] = len(numbers) - blank
             typed_text = self.typed and dtype == TEXT
             return Profile(
                 counts, _exact_sum(numbers), typed_text=typed_text, categorical=categorical
             )
         kinds = self._classified[0]
-        whole = self.texts.filter(np.isin(kinds, [Kind.INTEGER, Kind.PADDED]))
+        whole = self.texts.filter(np.isin(kinds, [CellType.INTEGER, CellType.PADDED]))
         return Profile(
-            np.bincount(kinds[self.codes], minlength=len(Kind)),
+            np.bincount(kinds[self.codes], minlength=len(CellType)),
             _exact_sum(numbers),
-            self._first_stray(),
-            self._first(kinds == Kind.ABSENT),
+            self._first_non_number(),
+            self._first(kinds == CellType.ABSENT),
             frozenset(pc.unique(pc.binary_length(whole)).to_pylist()),
             self.typed and self.raw.type != pa.null(),
             categorical,
         )
 
-    def _first_stray(self) -> Stray | None:
+    def _first_non_number(self) -> BadCell | None:
         kinds = self._classified[0]
         # True and false count as 1 and 0, but not in the midst of other numbers.
-        fitting = NUMBERS if np.isin(kinds, NUMBERS).any() else [Kind.BOOLEAN]
+        fitting = NUMBERS if np.isin(kinds, NUMBERS).any() else [CellType.BOOLEAN]
         return self._first(~np.isin(kinds, [*MISSING, *fitting]))
 
-    def _first(self, chosen_texts: Array) -> Stray | None:
+    def _first(self, chosen_texts: Array) -> BadCell | None:
         if not chosen_texts.any():
             return None
         row = int(chosen_texts[self.codes].argmax())
-        return Stray(self.texts[self.codes[row]].as_py(), self.locate(row))
+        return BadCell(self.texts[self.codes[row]].as_py(), self.locate(row))
 
     def _unreadable(self) -> InputError:
         if self.raw.type in (pa.binary(), pa.large_binary()):
             for row, cell in enumerate(self.raw.to_pylist()):
                 if cell and cell.decode(errors="ignore").encode() != cell:
-                    stray = Stray(cell.decode(errors="replace"), self.locate(row))
-                    return InputError(f"{stray} in {self.name} is not UTF-8. {ENCODING_ADVICE}")
+                    bad_cell = BadCell(cell.decode(errors="replace"), self.locate(row))
+                    return InputError(f"{bad_cell} in {self.name} is not UTF-8. {ENCODING_ADVICE}")
         return InputError(
             f"{self.locate(0)()}: {self.name} holds {self.raw.type}, which is neither numbers "
             "nor categories. Convert it, or name it in drop."
         )
 
 
-def not_a_number(stray: Stray, column: str) -> str:
-    if is_ambiguous(pa.array([stray.value]))[0]:
+def label_cells(labels: Array, name: str, what: str = "the target") -> RawColumn:
+    if labels.ndim != 1 or labels.dtype.kind not in "biufUS":
+        raise InputError(f"{name}: {what} must be a vector of numbers or strings")
+    if labels.dtype.kind == "f" and labels.dtype.itemsize > 8:
+        labels = labels.astype(np.float64)
+    native = labels.astype(labels.dtype.newbyteorder("="), copy=False)
+    return RawColumn(what, pa.array(native), partial(row_place, name, 0))
+
+
+def not_a_number(cell: BadCell, column: str) -> str:
+    if is_ambiguous(pa.array([cell.value]))[0]:
         return (
-            f"{stray} in {column} is ambiguous: its mark could start decimals or part thousands. "
+            f"{cell} in {column} is ambiguous: its mark could start decimals or part thousands. "
             "Give decimal='.' or decimal=','."
         )
-    message = f"{stray} in {column} is not a finite number."
-    if classify(pa.array([stray.value], TEXT), Notation(",", ""))[0][0] in NUMBERS:
+    message = f"{cell} in {column} is not a finite number."
+    if classify(pa.array([cell.value], TEXT), Notation(",", ""))[0][0] in NUMBERS:
         message += " For decimal commas, give decimal=','."
     return message
 

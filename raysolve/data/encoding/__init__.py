@@ -1,0 +1,1 @@
+"""From columns to features and labels: fitting an encoder, and applying it."""

@@ -1,0 +1,1 @@
+"""Bytes from anywhere: local or remote, compressed or not, in any text encoding."""
