@@ -57,11 +57,11 @@ def _class_factors(class_weight: Any, classes: list[Any], totals: Array) -> Arra
         return np.divide(share, totals, out=np.zeros_like(totals), where=totals > 0)
     if not isinstance(class_weight, Mapping):
         raise InputError(f"class_weight must be a dict, 'balanced' or None, not {class_weight!r}")
-    # A fold may lack a class, so a stray key is a mistake only if some class has gone without.
-    strays, missed = set(class_weight) - set(classes), set(classes) - set(class_weight)
-    if strays and missed:
+    # A fold may lack a class, so an unknown key is a mistake only if some class has gone without.
+    unknown, missed = set(class_weight) - set(classes), set(classes) - set(class_weight)
+    if unknown and missed:
         raise InputError(
-            f"class_weight has the key {strays.pop()!r}, but y's classes are {classes}"
+            f"class_weight has the key {unknown.pop()!r}, but y's classes are {classes}"
         )
     return np.array(
         [checks.number(f"class_weight[{label!r}]", class_weight.get(label, 1)) for label in classes]

@@ -43,7 +43,7 @@ class Kaczmarz:
             entries = shard.n_entries / shard.n_rows
             worker.activity += self._sweeper.sweep(order, work, pass_seed, entries)[1]
         if not self._whole_row:
-            # Single components stray from the row space. Put whole rows in their place.
+            # Single components drift out of the row space. Put whole rows in their place.
             moved = worker.accumulate(worker.rows, shard.n_slots, duals, np.ones(1))
             self.x[1:] = self._safe[1:] + moved[1:]
         residual = worker.multiply(worker.rows, self.x, duals)[:, 0] - self._system.targets

@@ -108,11 +108,11 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
         remote = fit_on(opened, *case, solver="s2gd")
         workers = executor._actors.workers
         team = RayTeam(workers, threads, n_nodes=4)
-        slots = executor._deal.columns.n_slots
+        slots = executor._stored.columns.n_slots
         team.total(slots, Worker.gradient)
         assert team.drain_traffic().rounds == 2
         long = random.normal(size=(2_100_001, 1))  # so that the workers relay it to one another
-        for shard, seen in zip(executor._deal.shards, team.each(Worker.local, long), strict=True):
+        for shard, seen in zip(executor._stored.shards, team.each(Worker.local, long), strict=True):
             assert np.array_equal(seen, long[ray.get(shard).slots])
         assert team.drain_traffic().bytes_moved > 4 * long.nbytes
         calls = [worker.__ray_call__.remote(lambda self: facts(self._worker)) for worker in workers]
@@ -132,7 +132,7 @@ def test_auto_gives_each_node_a_shard_that_follows_its_cores(nodes, rows):
     X, margins = rows
     with open_executor(X, margins, None, LOSSES["squared"], None, "auto") as opened:
         fit_on(opened, "squared", {})
-        deal = opened[0]._deal
+        deal = opened[0]._stored
         assert len(set(deal.nodes)) == 2
         assert deal.sizes == [2, 1]
         assert [ray.get(shard).n_rows for shard in deal.shards] == pytest.approx([1000, 500], abs=1)

@@ -54,7 +54,7 @@ def assert_loads_as_in_process(source, loss, monkeypatch, reference=None):
     monkeypatch.delattr(raysolve.data.loading, "Parsed")  # so this process cannot parse a row
     with open_executor(source, None, None, LOSSES[loss], 1, 2) as remote:
         found = launched(remote, loss)
-        summary, shards = remote[0].summary, ray.get(remote[0]._deal.shards)
+        summary, shards = remote[0].summary, ray.get(remote[0]._stored.shards)
     assert found[0] == fingerprint
     np.testing.assert_allclose(found[1], coef, atol=1e-5)
     assert summary.encoder.to_dict() == expected.encoder.to_dict()

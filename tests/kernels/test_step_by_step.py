@@ -22,7 +22,7 @@ def iterates(X, y, epochs, **arguments):
     with planned(X, y, tol=0, **arguments) as (executor, columns, task):
         engine = executor.launch(columns, task, None)
         for _ in range(epochs):
-            params = engine.step().progress.params
+            params = engine.step().state.params
             yield columns.to_coef(params).squeeze(), params[0].squeeze()
 
 
@@ -48,7 +48,7 @@ class Naive:
         self.weights = self.problem.weights * len(y)
         self.w = self.problem.prox(np.zeros(self.problem.shape), 0.0)
         self.b = np.zeros(self.problem.shape[1:])
-        self.reach = 0.1 * self.problem.weights @ (self.X**2).sum(axis=1)
+        self.intercept_square = 0.1 * self.problem.weights @ (self.X**2).sum(axis=1)
         self.memory = 0 * self.slopes()
 
     def slopes(self):
@@ -61,16 +61,18 @@ class Naive:
             self.b = scipy.optimize.brentq(slope, -9, 9, xtol=1e-15)
 
     def direction(self, row, rarity):
-        surprise = self.slopes()[row] - self.memory[row]
+        slope_change = self.slopes()[row] - self.memory[row]
         mean = self.X.T @ self.memory / len(self.y)
-        return np.multiply.outer(self.X[row], surprise) + (rarity * mean.T).T, surprise
+        return np.multiply.outer(self.X[row], slope_change) + (rarity * mean.T).T, slope_change
 
     def update(self, row, refresh):
         slope, touched = self.slopes()[row], self.support[row]
-        direction, surprise = self.direction(row, self.rarity)
+        direction, slope_change = self.direction(row, self.rarity)
         self.w[touched] = self.problem.prox(self.w - STEP * direction, STEP * self.rarity)[touched]
         if self.problem.fit_intercept:
-            self.b = self.b - STEP * self.reach * (surprise + self.memory.mean(axis=0))
+            self.b = self.b - STEP * self.intercept_square * (
+                slope_change + self.memory.mean(axis=0)
+            )
         if refresh:
             self.memory[row] = slope
 
