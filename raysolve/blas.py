@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from importlib import import_module
 
 from threadpoolctl import ThreadpoolController
 
@@ -31,4 +32,5 @@ def serial_blas() -> Iterator[None]:
 
 @cache
 def _libraries() -> ThreadpoolController:
+    import_module("scipy.linalg")  # it brings a BLAS of its own
     return ThreadpoolController().select(user_api="blas")

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from raysolve import checks, data
+from raysolve.blas import serial_blas
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.data.matrix import as_matrix, checked_matrix
 from raysolve.engine.executor import (
@@ -52,6 +53,7 @@ def open_executor(
     request = Request(None if isinstance(n_workers, str) else n_workers, n_threads)
     with ExitStack() as stack:
         executor: Executor
+        stack.enter_context(serial_blas())
         # The cluster's modules are imported late, since they import Ray.
         if n_workers and stays_remote(X, y, sample_weight):
             from raysolve.cluster.reading import SourceExecutor

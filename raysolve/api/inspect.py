@@ -12,10 +12,12 @@ from raysolve.api.penalty import PenaltyOptions
 from raysolve.api.planning import open_fit
 from raysolve.engine.executor import LocalExecutor
 from raysolve.options import declared
+from raysolve.shards.centring import centre_columns
 from raysolve.shards.objective import Objective
 from raysolve.shards.statistics import gather_statistics
 from raysolve.shards.worker import Worker
-from raysolve.solvers.choice import choose, usable_solvers
+from raysolve.solvers.auto import first_choice
+from raysolve.solvers.choice import usable_solvers
 from raysolve.solvers.memory import state as memory_state
 from raysolve.solvers.memory.theory import Theory
 
@@ -81,10 +83,12 @@ def inspect(
         assert isinstance(executor, LocalExecutor)
         summary = executor.summary
         team = executor.team(features, task)
+        if task.fit_intercept:
+            centre_columns(team)
         stats = gather_statistics(team, chosen_loss, task.n_slots, task.outputs)
         objective = Objective(team, stats, chosen_loss, task.penalty, task.fit_intercept)
         usable = usable_solvers(chosen_loss, task.penalty, task.settings, 1)
-        choice = choose(objective, usable, task.penalty.project(objective.empty_model()))
+        choice = first_choice(objective, usable, task.penalty.project(objective.empty_model()))
         theory = Theory.of(objective, memory_state.mean_and_largest_smoothness(objective)[1])
         (lengths,) = team.each(_row_lengths)
 

@@ -137,9 +137,10 @@ def path(
             monitoring = Monitoring(time.perf_counter(), callback=callback, validation=held_out)
             results.append(last := Session(executor, features, task, monitoring).fit())
             coef = last.coef.reshape(last.n_features, -1)
-            width = last.settings["loss_width"] or task.loss.width
             init = features.to_params(coef, np.atleast_1d(last.intercept))
-            task = replace(task, init=init, loss=replace(task.loss, width=width))
+            task = replace(task, init=init, continues=True)
+            if task.loss.width is None:
+                task = replace(task, loss=replace(task.loss, width=last.settings["loss_width"]))
     return RegularizationPath(grid, tuple(results))
 
 

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from raysolve.api.validation import Validation
+from raysolve.data import IndexEncoder
+from raysolve.data.messages import quoted
 from raysolve.engine.checkpoint import Best, Checkpoint, Checkpointer
 from raysolve.engine.executor import Executor
 from raysolve.engine.fingerprint import problem_fingerprint
-from raysolve.engine.task import FitState, Run, Setup, Task, Verdict
+from raysolve.engine.task import FEATURES, FitState, Run, Setup, Task, Verdict
 from raysolve.errors import ConvergenceWarning
 from raysolve.jit import Array
 from raysolve.model.result import Result
@@ -21,6 +23,8 @@ from raysolve.shards.feature_order import FeatureOrder
 from raysolve.tracking.records import EpochRecord, RunInfo, Sink
 
 Ending = tuple[FitState, Verdict]
+
+_NAMED_FEATURES = 3
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,7 @@ class Session:
         while True:
             state, verdict = run.step()
             state = replace(state, record=self._completed(state))
+            verdict = verdict and self._with_names(verdict)
             self._history.append(state.record)
             self._note_best(state)
             self._save(state, verdict)
@@ -92,7 +97,7 @@ class Session:
             if ending := self._ending(state, verdict):
                 return ending
             if interrupted:
-                return state, _stopped(state, "The callback stopped the fit.")
+                return _stopped_at(state, "The callback stopped the fit.")
 
     def _ending(self, state: FitState, verdict: Verdict | None) -> Ending | None:
         if early := self._early_ending(state):
@@ -129,7 +134,7 @@ class Session:
         """The best epoch on the validation set, once early stopping has waited long enough."""
         best, patience = self._best, self._monitoring.early_stopping
         if best and patience and state.record.epoch - best.record.epoch >= patience:
-            return best, _stopped(best, f"Stopped early; epoch {best.record.epoch} did best.")
+            return _stopped_at(best, f"Stopped early; epoch {best.record.epoch} did best.")
         return None
 
     # Checkpoints
@@ -183,6 +188,18 @@ class Session:
             return coef, params[0].copy()
         return coef[:, 0], float(params[0, 0])
 
+    def _with_names(self, verdict: Verdict) -> Verdict:
+        if not verdict.slots:
+            return verdict
+        summary, shown = self._executor.summary, np.array(verdict.slots[:_NAMED_FEATURES])
+        encoder = summary.encoder or IndexEncoder(summary.shape[1])
+        names = encoder.feature_names(self._features.order[shown - 1])
+        text = ", ".join(name if name.isdigit() else quoted(name) for name in names)
+        if others := len(verdict.slots) - len(names):
+            text += f" and {others} more"
+        text = f"feature {text}" if len(verdict.slots) == 1 else f"features {text}"
+        return verdict._replace(message=verdict.message.replace(FEATURES, text), slots=())
+
     def _params(self, coef: Array, intercept: Any) -> Array:
         return self._features.to_params(coef.reshape(len(coef), -1), np.atleast_1d(intercept))
 
@@ -196,7 +213,7 @@ class Session:
             "group_penalty": penalty.group_strength,
             "max_nonzero": penalty.max_nonzero,
             "fit_intercept": task.fit_intercept,
-            **asdict(task.settings),
+            **vars(task.settings),
             "solver": setup.solver,
             "n_threads": setup.n_threads,
             "n_workers": setup.n_workers,
@@ -212,7 +229,10 @@ class Session:
             coef=coef,
             intercept=intercept,
             classes=summary.classes,
-            **verdict._asdict(),
+            converged=verdict.converged,
+            message=verdict.message,
+            objective=verdict.objective,
+            gap=verdict.gap,
             history=self._history,
             n_samples=summary.shape[0],
             settings=settings,
@@ -222,3 +242,11 @@ class Session:
 
 def _stopped(state: FitState, message: str) -> Verdict:
     return Verdict(False, message, state.record.objective, state.record.gap)
+
+
+def _stopped_at(state: FitState, message: str) -> Ending:
+    """A fit that is stopped never returns a point worse than its start."""
+    if start := state.start:
+        message += " Its start was better, and is returned."
+        return replace(state, params=start.params), Verdict(False, message, *start[1:])
+    return state, _stopped(state, message)

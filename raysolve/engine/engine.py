@@ -1,6 +1,5 @@
 """One epoch after another: local work and merge, then the gap, then the stop test."""
 
-import sys
 import time
 from dataclasses import replace
 
@@ -8,51 +7,72 @@ import numpy as np
 
 from raysolve.engine.convergence import ConvergenceMonitor
 from raysolve.engine.pursuit import Pursuit
-from raysolve.engine.task import Epoch, FitState, Setup, Task, Verdict, finish
+from raysolve.engine.stop_test import StopTest
+from raysolve.engine.task import Epoch, FitState, Setup, Start, Task, Verdict, finish
+from raysolve.engine.verdict import verdict_of
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import LOSSES
 from raysolve.losses.dispatch import loss_terms
 from raysolve.shards.activity import Activity
+from raysolve.shards.centring import NO_CENTRING, centre_columns
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.statistics import Statistics, gather_statistics
 from raysolve.shards.team import Team
 from raysolve.shards.worker import Worker
 from raysolve.solvers import SOLVERS
-from raysolve.solvers.choice import Choice, choose, usable_solvers
+from raysolve.solvers.auto import Choice, better_choice, first_choice
+from raysolve.solvers.choice import usable_solvers
 from raysolve.solvers.memory.theory import Theory
+from raysolve.solvers.newton.null_space import least_norm
 from raysolve.solvers.settings import Settings
 from raysolve.tracking.records import EpochRecord
 
-# No gap below the rounding of the objective can be certified.
-_ROUNDING = 4 * sys.float_info.epsilon
 _EPOCHS_PER_SEPARATION_TEST = 50
 
 
 class Engine:
+    _record: EpochRecord
+    _monitor: ConvergenceMonitor
+
     @np.errstate(all="ignore")  # overflow is how divergence shows, and it is handled
     def __init__(self, team: Team, task: Task, state: FitState | None = None) -> None:
-        self._team, self._settings = team, task.settings
-        self._last_record_time = time.perf_counter()
-        self._reports_gradient = task.reports_gradient
-        self._usable = usable_solvers(task.loss, task.penalty, task.settings, team.size)
+        self._team = team
+        self._reset(task, state.record if state else None)
+        self._centring = centre_columns(team) if task.fit_intercept else NO_CENTRING
         stats = gather_statistics(team, task.loss, task.n_slots, task.outputs)
         if state:
             task = replace(task, loss=replace(task.loss, width=state.width), init=state.params)
-        elif task.loss.width is None:
+        if task.init is not None:
+            task = replace(task, init=self._centring.applied(task.init))
+        if task.loss.width is None:
             task = _with_width_from_data(team, stats, task)
         self.objective = Objective(team, stats, task.loss, task.penalty, task.fit_intercept)
+        self._test = StopTest(self.objective, task.settings.tol)
         start = self._first_params(task.init)
-        self._choice = choose(self.objective, self._usable, start)
-        self._record = EpochRecord(epoch=0, solver=self._choice.solver, objective=np.inf)
-        self._bound = 0.0
-        if state and state.record.solver == "newton" and "newton" in self._usable:
+        self._choice = first_choice(self.objective, self._untried, start)
+        if state and state.record.solver == "newton" and "newton" in self._untried:
             self._choice = Choice("newton", "it was in use before the fit was resumed")
         self._begin(self._choice.solver, start)
-        if state:
-            self._record = state.record
-            if state.record.solver == self._solver.name and state.step_size:
-                self._solver.step_size = state.step_size
+        self._start = self._best
+        if state and state.record.solver == self._solver.name and state.step_size:
+            self._solver.step_size = state.step_size
+
+    @np.errstate(all="ignore")
+    def continue_with(self, task: Task) -> None:
+        """Start a fit with another penalty from where this one ended, keeping what it has built."""
+        last = self._test.point
+        self._reset(task, None)
+        self.objective.use_penalty(task.penalty)
+        self._test = StopTest(self.objective, task.settings.tol)
+        point = self._solver.restart(last) if self._solver.name in self._untried else None
+        if point is None:
+            self._choice = first_choice(self.objective, self._untried, last.params)
+            self._begin(self._choice.solver, last.params)
+        else:
+            self._choice = self._choice._replace(solver=self._solver.name)
+            self._watch_from(point)
+        self._start = self._best
 
     def setup(self) -> Setup:
         stats = self.objective.stats
@@ -62,51 +82,77 @@ class Engine:
 
     @np.errstate(all="ignore")
     def step(self) -> Epoch:
-        epoch = self._record.epoch + 1
-        point = (self._pursuit or self._solver).advance(self._point, epoch)
+        epoch, test = self._record.epoch + 1, self._test
+        point = (self._pursuit or self._solver).advance(test.point, epoch)
         hopeless = False
         if self._diverged(point):
             point, hopeless = self._best, not self._solver.back_off()
         self._move_to(point)
         activity = self._drain_activity()
-        self._monitor.note(point.value, self._bound, self._error, self._passes_after(activity))
+        self._monitor.note(test.point.value, test.bound, test.error, self._passes_after(activity))
         if self._monitor.on_plateau:
             self._solver.on_plateau()
+        self._scrutinise_if_due(epoch)
 
         problem = self._reason_to_stop(epoch, hopeless)
-        finished = self._converged() or problem is not None
-        if finished:
-            self._polish()
+        verdict, reached = None, (test.point, test.gap, test.mapping)
+        if self._converged() or problem:
+            was_best = test.point.value <= self._best.value * (1 + 1e-13)
+            verdict = self._finish(problem)
             activity += self._drain_activity()
-        self._record = self._next_record(activity)
-        verdict = self._verdict(problem) if finished else None
-        params = self._point.params
-        if self.objective.offset:
-            params = np.vstack([params[0] + self.objective.offset, params[1:]])
-        width = loss_terms(self.objective.loss).width
-        gradient = self._point.gradient if self._reports_gradient else None
-        state = FitState(params, self._record, width, self._solver.step_size, gradient)
-        if not finished and self._newton_may_take_over() and self._struggles(hopeless):
-            self._begin("newton", self._best.params)
+            # The record is of the epoch, even if the fit falls back on an earlier point.
+            if verdict.converged or was_best:
+                reached = test.point, test.gap, test.mapping
+        self._record = self._next_record(activity, *reached)
+        state = self._state()
+        if verdict is None and (successor := self._successor(hopeless)):
+            self._team.each(Worker.forget_states)
+            self._begin(successor, self._best.params)
         return Epoch(state, verdict)
 
+    # Starting
+
+    def _reset(self, task: Task, record: EpochRecord | None) -> None:
+        self._settings, self._reports_gradient = task.settings, task.reports_gradient
+        self._last_record_time = time.perf_counter()
+        self._untried = usable_solvers(task.loss, task.penalty, task.settings, self._team.size)
+        self._record = record or EpochRecord(epoch=0, solver="", objective=np.inf)
+
     def _first_params(self, init: Array | None) -> Array:
-        params = self.objective.empty_model()
-        if init is not None:
-            params[1:] = init[1:]
-            if self.objective.fit_intercept and not np.isnan(init[0]).any():
-                params[0] = init[0] - self.objective.offset
-        return self.objective.penalty.project(params)
+        """A start that is worse than the empty model is dropped."""
+        objective = self.objective
+        params = objective.empty_model()
+        empty = objective.penalty.project(params.copy())
+        if init is None:
+            return empty
+        params[1:] = init[1:]
+        if objective.fit_intercept and not np.isnan(init[0]).any():
+            params[0] = init[0] - objective.offset
+        elif objective.fit_intercept:
+            params = objective.evaluate(params).params
+        params, limit = objective.penalty.project(params), objective.measure(empty).value
+        if objective.measure(params).value <= limit:
+            return params
+        params = objective.evaluate(params).params  # only the intercept may have been off
+        return params if objective.measure(params).value <= limit else empty
 
     def _begin(self, solver: str, params: Array) -> None:
         self._solver = SOLVERS[solver](self.objective, self._settings)
         by_epoch = self.objective.penalty.max_nonzero and self._settings.thresholding == "epoch"
         self._pursuit = Pursuit(self._solver) if by_epoch else None
-        self._best = self._solver.start(params)
-        if not np.isfinite(self._best.value):
-            raise InputError("the objective overflows at the start; check init and bounds")
-        self._start_value, self._monitor = self._best.value, ConvergenceMonitor(self._best.value)
-        self._move_to(self._best)
+        self._watch_from(self._solver.start(params))
+
+    def _watch_from(self, point: Point) -> None:
+        if not np.isfinite(point.value):
+            raise InputError("the objective overflows at the start; check the bounds")
+        # Newton's method is the last resort, however often it has been left.
+        self._untried = [s for s in self._untried if s != self._solver.name or s == "newton"]
+        self._best, self._start_value = point, point.value
+        self._monitor = ConvergenceMonitor(point.value, self._record.passes)
+        self._next_scrutiny, self._scrutiny_wait = 0, 1
+        self._move_to(point)
+
+    # After each epoch
 
     def _diverged(self, point: Point) -> bool:
         rose = (
@@ -114,70 +160,117 @@ class Engine:
         )
         return rose or not np.isfinite(point.value)
 
-    def _move_to(self, point: Point) -> None:
-        self._point, self._bound = point, max(self._bound, point.bound)
-        if point.value <= self._best.value:
-            self._best = point
-        if self._gap is None:
-            self._error = self.objective.stationarity(point)
-        else:
-            self._error = self._gap / max(point.value, self.objective.floor, sys.float_info.min)
-
-    @property
-    def _gap(self) -> float | None:
-        value = self._point.value
-        return max(value - self._bound, _ROUNDING * value) if self.objective.has_gap else None
+    def _move_to(self, point: Point, nearby: bool = False) -> None:
+        self._test.assess(point, nearby)
+        if self._test.point.value <= self._best.value:
+            self._best = self._test.point
 
     def _converged(self) -> bool:
-        tol = self._settings.tol
-        if self._point.value < tol * self.objective.floor:  # no objective is below zero
-            return True
-        return tol > 0 and self._error <= tol and (self._pursuit is None or self._pursuit.settled)
+        return self._test.met and (
+            self._pursuit is None or self._pursuit.settled or self._test.is_zero
+        )
 
-    def _newton_may_take_over(self) -> bool:
-        return "newton" in self._usable and self._solver.name != "newton"
+    def _scrutinise_if_due(self, epoch: int) -> None:
+        """A certificate costs some epochs' work, so each failure doubles the wait for the next."""
+        test, tol, objective = self._test, self._settings.tol, self.objective
+        if epoch % _EPOCHS_PER_SEPARATION_TEST == 0:
+            test.seek_runaway()
+        searching = self._pursuit is not None and not self._pursuit.settled
+        if not tol or test.met or searching or epoch < self._next_scrutiny:
+            return
+        # Newton's steps gain much each, unless rounding hides the way from them.
+        hidden = self._solver.name == "newton" and (
+            objective.penalty.smooth or not objective.has_gap
+        )
+        creeping = self._monitor.is_creeping((1e-3 if hidden else tol) * test.scale)
+        if not (creeping or (test.mapping is not None and test.mapping <= tol)):
+            return
+        before = test.point
+        if (better := test.scrutinise(self._monitor.passes_done)) is not None:
+            self._move_to(self._solver.move_towards(objective.visit(before), better))
+        if not test.met:
+            test.seek_runaway()
+        gained = before.value - test.point.value > tol * test.scale / 10
+        self._scrutiny_wait = 1 if gained else 2 * self._scrutiny_wait
+        self._next_scrutiny = epoch + self._scrutiny_wait
 
-    def _struggles(self, hopeless: bool) -> bool:
-        return hopeless or self._monitor.too_slow_for(self._settings.tol)
+    def _successor(self, hopeless: bool) -> str | None:
+        monitor, name = self._monitor, self._solver.name
+        if self._untried == ["newton"] == [name] or not self._untried:
+            return None
+        stuck = hopeless or monitor.idle_epochs >= self._solver.patience // 4
+        if stuck and name != "newton" and "newton" in self._untried:
+            return "newton"
+        untried = [] if name == "newton" and self._choice.solver != name else self._untried
+        left = monitor.passes_left(self._settings.tol)
+        return better_choice(
+            self.objective, name, untried, self._test.point, monitor.passes_done, left
+        )
 
     def _reason_to_stop(self, epoch: int, hopeless: bool) -> str | None:
         if epoch >= self._settings.max_epochs:
             return f"it reached max_epochs={self._settings.max_epochs}"
-        if epoch % _EPOCHS_PER_SEPARATION_TEST == 0 and self.objective.has_no_optimum(self._point):
-            return "the classes are separable"
-        if self._newton_may_take_over():
+        if self._test.runaway is not None:
+            return "no optimum exists"
+        if "newton" in self._untried and self._solver.name != "newton":
             return None
         if hopeless:
             return "it diverges however short its step. Try solver='auto'"
         if self._settings.tol and self._monitor.idle_epochs >= self._solver.patience:
+            if self._test.error > 1e-3:
+                return "its steps no longer gain anything"
             limit = "rounding" if self._solver.name == "newton" else "rounding or noise"
             return f"it stalled at the limit of {limit}, so this tolerance cannot be reached"
         return None
 
-    def _polish(self) -> None:
-        point, converged = self._point, self._converged()
-        polished = self._solver.polish(point)
-        if polished.value <= point.value * (1 + 1e-13):
-            self._move_to(polished)
-            if converged and not self._converged():
-                self._move_to(point)
+    # Ending
 
-    def _verdict(self, problem: str | None) -> Verdict:
-        if not self._converged() and self._best.value < self._point.value * (1 - 1e-13):
+    def _finish(self, problem: str | None) -> Verdict:
+        test, objective, tol = self._test, self.objective, self._settings.tol
+        test.seek_runaway()
+        if test.runaway is None:
+            self._try(self._solver.polish(test.point))
+        if self._best.value < test.point.value * (1 - 1e-13) and not self._converged():
             self._move_to(self._best)
-            self._polish()
-        converged = self._converged()
-        measure = "gradient mapping" if self._gap is None else "relative duality gap"
-        message = f"The {measure} is {self._error:.2g}, against tol={self._settings.tol:g}."
-        if self.objective.has_no_optimum(self._point):
-            converged = False
-            message = (
-                "The classes are separable and there is no penalty, so no optimum exists: the "
-                "coefficients would grow without end. Set l2 > 0."
-            )
-        elif not converged:
-            message = f"{self._solver.name} did not converge: {problem}. {message}"
-        return Verdict(bool(converged), message, self._point.value, self._gap)
+            if test.runaway is None:
+                self._try(self._solver.polish(test.point))
+        elif self._start.value < test.point.value * (1 - 1e-13):
+            self._move_to(self._start, nearby=True)
+        searching = self._pursuit is not None and not self._pursuit.settled
+        promising = test.mapping is not None and test.mapping**2 <= tol
+        if promising and test.runaway is None and not (test.met or searching):
+            test.scrutinise(self._monitor.passes_done)
+        if self._converged() and (shortest := least_norm(objective, test.point)) is not None:
+            self._try(objective.evaluate(shortest), tol * test.scale / 100)
+        problem = None if self._converged() else problem or "its optimum could not be confirmed"
+        return verdict_of(objective, test, tol, self._solver.name, problem)
+
+    def _try(self, point: Point, allowance: float = 0.0) -> None:
+        """Move to a nearby point, unless it is worse or would undo convergence."""
+        last, converged = self._test.point, self._converged()
+        if point is not last and point.value <= last.value * (1 + 1e-13) + allowance:
+            self._move_to(point, nearby=True)
+            if converged and not self._converged():
+                self._move_to(last, nearby=True)
+
+    # Reporting
+
+    def _state(self) -> FitState:
+        point, start, test = self._test.point, None, self._test
+        if self._start.value < point.value * (1 - 1e-13):
+            gap = None if test.gap is None else max(self._start.value - test.bound, 0.0)
+            start = Start(self._callers(self._start.params), self._start.value, gap)
+        width = loss_terms(self.objective.loss).width
+        gradient = point.gradient if self._reports_gradient else None
+        params, step_size = self._callers(point.params), self._solver.step_size
+        return FitState(params, self._record, width, step_size, gradient, start)
+
+    def _callers(self, params: Array) -> Array:
+        """For the columns and targets as they were given."""
+        if self.objective.offset:
+            params = params.copy()
+            params[0] += self.objective.offset
+        return self._centring.undone(params)
 
     def _drain_activity(self) -> Activity:
         return sum(self._team.each(Worker.drain_activity), Activity())
@@ -185,7 +278,9 @@ class Engine:
     def _passes_after(self, activity: Activity) -> float:
         return self._record.passes + activity.entries / max(1, self.objective.stats.n_entries)
 
-    def _next_record(self, activity: Activity) -> EpochRecord:
+    def _next_record(
+        self, activity: Activity, point: Point, gap: float | None, mapping: float | None
+    ) -> EpochRecord:
         now = time.perf_counter()
         seconds, self._last_record_time = now - self._last_record_time, now
         last, traffic = self._record, self._team.drain_traffic()
@@ -195,10 +290,10 @@ class Engine:
             step_size=self._solver.last_step,
             updates=last.updates + activity.updates,
             passes=self._passes_after(activity),
-            objective=self._point.value,
-            nonzeros=self._point.nonzeros,
-            gap=self._gap,
-            gradient_mapping=self._error if self._gap is None else None,
+            objective=point.value,
+            nonzeros=point.nonzeros,
+            gap=gap,
+            gradient_mapping=mapping,
             overlap_mean=activity.overlap_mean,
             overlap_max=activity.overlap_max,
             overlap_histogram=activity.overlap_bins,

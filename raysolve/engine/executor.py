@@ -109,6 +109,7 @@ class LocalExecutor:
         self._data, self._threads, self._n_shards = data, threads, n_shards
         self._features: FeatureOrder | None = None
         self._shards: list[Shard] = []
+        self._engine: Engine | None = None
 
     @property
     def summary(self) -> DataSummary:
@@ -125,7 +126,12 @@ class LocalExecutor:
         return LocalTeam(self._shards, self._threads)
 
     def launch(self, features: FeatureOrder, task: Task, state: FitState | None) -> Run:
-        return Engine(self.team(features, task), task, state)
+        if self._engine and task.continues and state is None:
+            self._engine.continue_with(task)
+        else:
+            self._engine = None  # frees its memory first
+            self._engine = Engine(self.team(features, task), task, state)
+        return self._engine
 
     def close(self) -> None:
-        self._shards = []
+        self._shards, self._engine = [], None

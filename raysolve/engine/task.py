@@ -9,6 +9,8 @@ from raysolve.problem.penalty import Penalty
 from raysolve.solvers.settings import Settings
 from raysolve.tracking.records import EpochRecord
 
+FEATURES = "<features>"  # in a verdict's message, where the names of its slots belong
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -22,6 +24,14 @@ class Task:
     settings: Settings
     init: Array | None = None
     reports_gradient: bool = False
+    # Whether only the penalty's strengths differ from the last task's, whose end is `init`.
+    continues: bool = False
+
+
+class Start(NamedTuple):
+    params: Array
+    objective: float
+    gap: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +43,7 @@ class FitState:
     width: float  # of the loss, which may have come from the data
     step_size: float | None  # after any backing off
     gradient: Array | None = None  # of the loss, if the task asks for it
+    start: Start | None = None  # only if that was better
 
 
 class Verdict(NamedTuple):
@@ -42,6 +53,7 @@ class Verdict(NamedTuple):
     message: str
     objective: float
     gap: float | None
+    slots: tuple[int, ...] = ()  # that the message speaks of
 
 
 class Epoch(NamedTuple):

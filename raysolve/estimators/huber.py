@@ -6,7 +6,7 @@ residuals give its slope. So each solve narrows a bracket, and bounds what is le
 
 import math
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ _MAX_SOLVES = 60
 # The best scale can be zero, where nothing is smooth, so the search closes in on it by steps.
 _LARGEST_CUT = 30
 _SMALLEST_SCALE = 10 * sys.float_info.epsilon  # scikit-learn's bound
+_FAR_OUT = 100  # scales
 _ROUNDING = 100 * sys.float_info.epsilon
 
 
@@ -39,6 +40,10 @@ class _Residuals:
             return float(2 * self.epsilon * (self.shares @ self.sizes))
         clipped = np.minimum(self.sizes / scale, self.epsilon)
         return float(scale + self.shares @ (clipped * (2 * self.sizes - scale * clipped)))
+
+    def usual_loss(self, scale: float) -> float:
+        """What it would be if no residual were far out."""
+        return replace(self, sizes=np.minimum(self.sizes, _FAR_OUT * scale)).loss(scale)
 
     def slope(self, scale: float) -> float:
         return float(1 - self.shares @ np.minimum(self.sizes / scale, self.epsilon) ** 2)
@@ -117,9 +122,10 @@ class HuberRegressor(LinearRegressor, FixedPenaltyModel):
             return _Residuals(np.abs(y - margins), shares, epsilon)
 
         [init] = self._starts(1)
-        scale = residuals_of(shares @ y if self.fit_intercept else 0.0).best_scale() or 1.0
+        centre = np.median(y[weights > 0]) if self.fit_intercept else 0.0
+        scale = residuals_of(centre).best_scale() or 1.0
         if init is not None:
-            scale = max(residuals_of(margins_of(X, *init)).best_scale(), 1e-6 * scale)
+            scale = np.clip(residuals_of(margins_of(X, *init)).best_scale(), 1e-6 * scale, scale)
         search, epochs, noise = _ScaleSearch(scale), 0, _ROUNDING * (shares @ np.abs(y))
         trusted_bound = 0.0  # the best from any solve that converged
         for number in range(1, _MAX_SOLVES + 1):
@@ -142,7 +148,8 @@ class HuberRegressor(LinearRegressor, FixedPenaltyModel):
             bound = search.lower_bound(residuals.loss(scale) + penalty, residuals.slope(scale))
             if result.converged:
                 trusted_bound = max(trusted_bound, bound)
-            enough = (1 - tol) * value - noise
+            # An outlier adds much to the objective, and must add nothing to the tolerance.
+            enough = value - tol * (residuals.usual_loss(best) + penalty) - noise
             if max(bound, trusted_bound) >= enough:
                 messages = [] if trusted_bound >= enough else complaints([result])
                 break

@@ -46,6 +46,12 @@ def log_one_plus(x: float) -> float:
 
 
 @inline
+def log_near_one(change: float, base: float) -> float:
+    """`log(1 + change / base)`, for a change of at most a quarter of the base."""
+    return _twice_atanh(change / (2 * base + change))
+
+
+@inline
 def x_log_x(x: float) -> float:
     return x * log(x) if x > 1e-300 else 0.0
 

@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def element_address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(_data(context, builder, signature, arguments), [arguments[1]])
 
 
@@ -25,7 +25,7 @@ def _data(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 def _read_modify_write(operation: str, array: Any) -> tuple[Any, Any]:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+        address = element_address(context, builder, signature, arguments)
         return builder.atomic_rmw(operation, address, arguments[2], "monotonic")
 
     return array.dtype(array, types.intp, array.dtype), generate
@@ -54,7 +54,7 @@ def atomic_load(typing_context: Any, array: Any, index: Any) -> Any:
     """Read an element that other threads write, so that the compiler may not reuse an old read."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+        address = element_address(context, builder, signature, arguments)
         return builder.load_atomic(address, "monotonic", array.dtype.bitwidth // 8)
 
     return array.dtype(array, types.intp), generate
@@ -65,7 +65,7 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start to load an element's cache line. An index past the end is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
+        address = element_address(context, builder, signature, arguments)
         int32 = ir.IntType(32)
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
@@ -82,7 +82,7 @@ def load(typing_context: Any, array: Any, index: Any) -> Any:
     """`array.flat[index]`, without numba's test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments))
+        return builder.load(element_address(context, builder, signature, arguments))
 
     return array.dtype(array, types.intp), generate
 
@@ -92,7 +92,7 @@ def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     """`array.flat[index] = value`, without numba's test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments))
+        builder.store(arguments[2], element_address(context, builder, signature, arguments))
         return context.get_dummy_value()
 
     return types.void(array, types.intp, array.dtype), generate

@@ -26,14 +26,16 @@ def soft_threshold(value: float, threshold: float) -> float:
 
 
 @inline
-def _bound(bounds: Array, slot: int, output: int) -> float:
+def bound_at(bounds: Array, slot: int, output: int) -> float:
     slots, outputs = bounds.shape
     return load(bounds, (slot if slots > 1 else 0) * outputs + (output if outputs > 1 else 0))
 
 
 @inline
 def clip(penalty: PenaltyTerms, slot: int, output: int, value: float) -> float:
-    return min(max(value, _bound(penalty.low, slot, output)), _bound(penalty.high, slot, output))
+    return min(
+        max(value, bound_at(penalty.low, slot, output)), bound_at(penalty.high, slot, output)
+    )
 
 
 @inline
@@ -66,7 +68,7 @@ def best_response(penalty: PenaltyTerms, slot: int, output: int, pull: float) ->
     excess = soft_threshold(pull, weight * penalty.l1)
     if weight * penalty.l2 > 0:
         return clip(penalty, slot, output, excess / (weight * penalty.l2))
-    bound = _bound(penalty.high if excess > 0 else penalty.low, slot, output)
+    bound = bound_at(penalty.high if excess > 0 else penalty.low, slot, output)
     return clip(penalty, slot, output, 0.0 if excess == 0 or isinf(bound) else bound)
 
 

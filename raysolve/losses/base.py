@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
+import numpy as np
+
 from raysolve.jit import Array
 
 # The value, the slope, the curvature, and the curvature of a cautious quadratic model.
@@ -19,9 +21,10 @@ class Loss:
     curvature: ClassVar[float]  # its largest second derivative, or that per unit of the mean
     bounded_curvature: ClassVar[bool] = True
     convex: ClassVar[bool] = True
-    # Whether it falls for ever as a correct margin grows, so that separable data has no optimum.
+    # Whether a row's loss can fall for ever, so that features without a penalty may run off.
     never_flat: ClassVar[bool] = False
     robust: ClassVar[bool] = False  # whether a row far from its target has no curvature
+    quadratic: ClassVar[bool] = False
     gives_probabilities: ClassVar[bool] = False
     has_width: ClassVar[bool] = False
 
@@ -35,6 +38,10 @@ class Loss:
     @property
     def classifies(self) -> bool:
         return self.targets in ("binary", "classes")
+
+    def slope_range(self, y: Array) -> tuple[Any, Any]:
+        """The least and greatest slope of each row, for a loss with one margin."""
+        return -np.inf, np.inf
 
     def mean(self, margins: Array) -> Array:
         """A regression's expected targets: the inverse of its link."""

@@ -1,5 +1,7 @@
 """The losses for classes. With two, `y` is -1 or +1; with more, it is the class's position."""
 
+import numpy as np
+
 from raysolve.jit import Array, inline
 from raysolve.jit.elementary import exp, log, log_one_plus, x_log_x
 from raysolve.jit.intrinsics import load, store
@@ -30,6 +32,9 @@ class Logistic(Loss):
     def conjugate(y: float, slope: float) -> float:
         return x_log_x(-y * slope) + x_log_x(1 + y * slope)
 
+    def slope_range(self, y: Array) -> tuple[Array, Array]:
+        return np.minimum(-y, 0), np.maximum(-y, 0)
+
 
 class SquaredHinge(Loss):
     name, targets, metric = "squared_hinge", "binary", "error_rate"
@@ -46,6 +51,9 @@ class SquaredHinge(Loss):
     def conjugate(y: float, slope: float) -> float:
         return slope * (y + slope / 4)
 
+    def slope_range(self, y: Array) -> tuple[Array, Array]:
+        return np.where(y > 0, -np.inf, 0), np.where(y > 0, 0, np.inf)
+
 
 class Sigmoid(Loss):
     name, targets, metric = "sigmoid", "binary", "error_rate"
@@ -59,6 +67,9 @@ class Sigmoid(Loss):
         _, wrong, variance = _sigmoids(y, z)
         return wrong, -y * variance, variance * (1 - 2 * wrong), variance
 
+    def slope_range(self, y: Array) -> tuple[Array, Array]:
+        return np.minimum(-y, 0) / 4, np.maximum(-y, 0) / 4
+
 
 class Multinomial(Loss):
     """It has a margin for each class, so its functions are the two below."""
@@ -71,21 +82,21 @@ class Multinomial(Loss):
 @inline
 def multinomial_terms(y: float, scratch: Array, outputs: int) -> float:
     """The loss. `scratch` starts with the margins, and ends with slopes, then probabilities."""
-    top = 0
+    own, largest = int(y), load(scratch, 0)
     for output in range(outputs):
-        if load(scratch, output) > load(scratch, top):
-            top = output
-    largest = load(scratch, top)
-    lead = largest - load(scratch, int(y))
-    others = 0.0
+        largest = max(largest, load(scratch, output))
+    lead, wrong = largest - load(scratch, own), 0.0
     for output in range(outputs):
-        store(scratch, output, exp(load(scratch, output) - largest))
-        others += 0.0 if output == top else load(scratch, output)
+        odds = exp(load(scratch, output) - largest)
+        store(scratch, output, odds)
+        wrong += 0.0 if output == own else odds
+    total = wrong + load(scratch, own)
     for output in range(outputs):
-        probability = load(scratch, output) / (1 + others)
-        store(scratch, output, probability - (output == int(y)))
+        probability = load(scratch, output) * (1 / total)
+        store(scratch, output, probability)
         store(scratch, outputs + output, probability)
-    return lead + (log_one_plus(others) if others <= 1 else log(1 + others))
+    store(scratch, own, -wrong / total)  # taking 1 from a probability near 1 would lose it
+    return log_one_plus(wrong) if lead == 0 and wrong <= 1 else lead + log(total)
 
 
 @inline

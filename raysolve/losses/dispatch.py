@@ -42,17 +42,15 @@ def conjugate(loss: LossTerms, y: float, slope: float) -> float:
 
 
 @inline
-def row_terms(loss: LossTerms, y: float, scratch: Array, outputs: int, caution: float) -> float:
-    """One row's loss. `scratch` starts with its margins, and ends up with slopes then curvatures.
+def row_terms(loss: LossTerms, y: float, scratch: Array, outputs: int) -> float:
+    """One row's loss. `scratch` starts with its margins, and has room for as many again.
 
-    Curvatures are never negative, and include `caution` times the cautious one. For multinomial
-    they are the probabilities `p`, and the Hessian is `diag(p) - outer(p, p)`.
+    It is left starting with the slopes.
     """
     if loss.code == MULTINOMIAL:
         return multinomial_terms(y, scratch, outputs)
-    value, slope, curvature, cautious = terms(loss, y, load(scratch, 0))
+    value, slope, _, _ = terms(loss, y, load(scratch, 0))
     store(scratch, 0, slope)
-    store(scratch, 1, max(curvature, 0.0) + caution * cautious)
     return value
 
 

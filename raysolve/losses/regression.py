@@ -6,7 +6,7 @@ from math import copysign
 import numpy as np
 
 from raysolve.jit import Array, inline
-from raysolve.jit.elementary import exp, x_log_x
+from raysolve.jit.elementary import exp, log, log_near_one, x_log_x
 from raysolve.losses.base import Loss, Terms
 
 
@@ -18,6 +18,7 @@ def _squared_conjugate(y: float, slope: float) -> float:
 class Squared(Loss):
     name, targets, metric = "squared", "real", "rmse"
     curvature = 1.0
+    quadratic = True
 
     @staticmethod
     @inline
@@ -45,6 +46,10 @@ class Huber(Loss):
 
     conjugate = staticmethod(_squared_conjugate)
 
+    def slope_range(self, y: Array) -> tuple[float, float]:
+        assert self.width is not None
+        return -self.width, self.width
+
 
 class Poisson(Loss):
     """Half the deviance, with the log link."""
@@ -52,17 +57,26 @@ class Poisson(Loss):
     name, targets, metric = "poisson", "counts", "deviance"
     curvature = 1.0
     bounded_curvature = False
+    never_flat = True
 
     @staticmethod
     @inline
     def terms(y: float, z: float, width: float) -> Terms:
         rate = exp(z)
-        return rate - y * z + x_log_x(y) - y, rate - y, rate, max(rate, y)
+        value = rate - y - y * z + x_log_x(y)
+        if abs(rate - y) < y / 4:  # for a large count, the terms above cancel
+            value = rate - y - y * log_near_one(rate - y, y)
+        return value, rate - y, rate, max(rate, y)
 
     @staticmethod
     @inline
     def conjugate(y: float, slope: float) -> float:
+        if abs(slope) < y / 4:
+            return y * log_near_one(slope, y) + slope * (log(y + slope) - 1)
         return x_log_x(y + slope) - x_log_x(y) - slope
+
+    def slope_range(self, y: Array) -> tuple[Array, float]:
+        return -y, np.inf
 
     def mean(self, margins: Array) -> Array:
         return np.exp(margins)

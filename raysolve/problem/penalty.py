@@ -35,13 +35,16 @@ class Penalty:
     def bounded(self) -> bool:
         return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
-    @property
+    @cached_property
     def smooth(self) -> bool:
         return not (self.l1 or self.group_strength or self.bounded or self.max_nonzero)
 
-    @property
-    def absent(self) -> bool:
-        return self.smooth and not (self.l2 and self.weights.any())
+    def absent_from(self, slots: int) -> Array:
+        """Whether each slot is left without a penalty, though perhaps with bounds."""
+        weights = column(self.weights, slots, 0.0)[:, 0]
+        absent = weights * (self.l1 + self.l2) + self.group_strength == 0
+        absent[0] = True
+        return absent
 
     @cached_property
     def strongly_convex(self) -> bool:
@@ -62,7 +65,7 @@ class Penalty:
         assert self.group_of is not None
         return np.flatnonzero(np.diff(self.group_of, prepend=-1, append=-1))
 
-    @property
+    @cached_property
     def terms(self) -> PenaltyTerms:
         none = np.zeros(0, np.int64)
         groups = (none, none) if self.group_of is None else (self.group_of, self.group_starts)
@@ -79,6 +82,8 @@ class Penalty:
 
     def take(self, slots: Array) -> Self:
         """The penalty on these slots, in this order. Each group's slots must be adjacent."""
+        if self.group_of is None and max(self.weights.size, self.low.size, self.high.size) == 1:
+            return self
         weights, low, high = (
             array[slots] if array.size > 1 else array
             for array in (self.weights, self.low, self.high)
@@ -122,6 +127,14 @@ class Penalty:
         if self.bounded:
             params = np.clip(params, *self.limits(len(params)))
         return keep_largest(params, np.abs(params), self.max_nonzero)
+
+    def without_common_shift(self, params: Array) -> Array:
+        """Softmax ignores a shift of all classes, so remove it wherever that can only help."""
+        low, high = self.limits(len(params))
+        kinked = column(self.weights, len(params), 0.0) * self.l1 > 0
+        held = (kinked | np.isfinite(low) | np.isfinite(high)).any(axis=1, keepdims=True)
+        held[1:] |= bool(self.max_nonzero)
+        return np.where(held, params, params - params.mean(axis=1, keepdims=True))
 
     def limits(self, slots: int) -> tuple[Array, Array]:
         return column(self.low, slots, -np.inf), column(self.high, slots, np.inf)
@@ -199,7 +212,8 @@ class Penalty:
 
 def column(values: Array, slots: int, intercept: float) -> Array:
     """Values for each slot or for all, as a column, with the intercept's own put in."""
-    full = np.array(np.broadcast_to(values.reshape(len(values), -1), (slots, values[0].size)))
+    full = np.empty((slots, values[0].size))
+    full[:] = values.reshape(len(values), -1)
     full[0] = intercept
     return full
 

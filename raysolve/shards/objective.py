@@ -1,12 +1,15 @@
 """The objective over all shards: its value, its gradient, and how far a point is from optimal."""
 
+import sys
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from raysolve.errors import InputError
-from raysolve.jit import Array
+from raysolve.jit import Array, frozen
+from raysolve.kernels.passes import margins
+from raysolve.kernels.passes.products import SQUARE, VALUE
 from raysolve.losses import Loss
 from raysolve.problem.penalty import Penalty, inner
 from raysolve.shards import subspace
@@ -16,13 +19,17 @@ from raysolve.shards.worker import Worker
 
 # An objective below this share of the empty model's counts as zero.
 _NEARLY_ZERO = 1e-8
+# However far outliers raise the objective, it counts as at most this many times the empty model's
+# without them. But no tolerance is tightened beyond what rounding allows.
+_OUTLIER_ALLOWANCE, _ATTAINABLE = 10, 1e-13
 _MAX_INTERCEPT_STEPS = 60
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
     params: Array
-    value: float
+    loss: float
+    value: float  # with the penalty
     nonzeros: int
     gradient: Array | None = None  # of the loss alone
     bound: float = 0.0  # a dual value, so never above the optimum; no loss is below 0
@@ -32,26 +39,37 @@ class Objective:
     def __init__(
         self, team: Team, stats: Statistics, loss: Loss, penalty: Penalty, fit_intercept: bool
     ) -> None:
-        self.team, self.stats, self.loss, self.penalty = team, stats, loss, penalty
+        self.team, self.stats, self.loss = team, stats, loss
         self.fit_intercept = fit_intercept
-        self.has_gap = loss.convex and penalty.has_dual
         self.intercept_square = stats.intercept_square if fit_intercept else 0.0
         counts = loss.targets == "counts"
         if counts and fit_intercept and stats.mean_target == 0:
             raise InputError("y is zero in every row, so the poisson intercept has no optimum")
-        self.curvature = loss.curvature * (self._typical_rate() if counts else 1.0)
+        self._typical_target = stats.mean_target
+        if stats.inliers:
+            clipped = sum(team.each(_clipped_target_sum, stats.inliers))
+            self._typical_target = clipped / stats.total_weight
+        self.curvature = loss.curvature * (self._rate(stats.mean_target) if counts else 1.0)
         # Workers see centred targets, so that a target far from zero costs no precision.
-        self.offset = stats.mean_target if fit_intercept and loss.targets == "real" else 0.0
+        self.offset = self._typical_target if fit_intercept and loss.targets == "real" else 0.0
         team.each(
             Worker.configure, loss, stats.outputs, stats.n_rows, stats.total_weight, self.offset
         )
-        team.each(Worker.use_penalty, penalty)
         self._visited: Array | None = None
-        self._evaluated: tuple[Array, Point] | None = None  # `evaluate`'s last argument and result
-        self.floor = self._floor()
+        self.use_penalty(penalty)
+        self._ceiling, self.floor = self._ceiling_and_floor()
 
-    def _typical_rate(self) -> float:
-        return self.stats.mean_target if self.fit_intercept else max(self.stats.mean_target, 1.0)
+    def use_penalty(self, penalty: Penalty) -> None:
+        self.penalty, self.has_gap = penalty, self.loss.convex and penalty.has_dual
+        self._evaluated: tuple[Array, Point] | None = None  # `evaluate`'s last argument and result
+        self.team.each(Worker.use_penalty, penalty)
+
+    @property
+    def stiffness(self) -> float:
+        """The mean row's condition number, over the number of rows. Short steps need it small."""
+        if not self.penalty.strongly_convex:
+            return np.inf
+        return self.curvature * self.stats.mean_square_norm / (self.penalty.l2 * self.stats.n_rows)
 
     def empty_model(self) -> Array:
         """Zero coefficients, with the intercept that suits them."""
@@ -59,29 +77,42 @@ class Objective:
         params = np.zeros((stats.n_slots, stats.outputs))
         if self.fit_intercept and self.loss.targets == "counts":
             params[0] = np.log(stats.mean_target)
+        elif self.fit_intercept and self.loss.quadratic:
+            params[0] = stats.mean_target - self.offset
         elif self.fit_intercept and self.loss.never_flat and self.loss.convex:
             logs = np.log(stats.class_shares)
             params[0] = logs[1] - logs[0] if stats.outputs == 1 else logs - logs.mean()
         return params
 
-    def _floor(self) -> float:
-        """What a tolerance is relative to when the optimum is near zero."""
+    def scale(self, value: float, tol: float) -> float:
+        """What a tolerance is relative to, at a point with this objective."""
+        attainable = value * _ATTAINABLE / max(tol, _ATTAINABLE)
+        return max(min(value, self._ceiling), attainable, self.floor, sys.float_info.min)
+
+    def _rate(self, mean_count: float) -> float:
+        return mean_count if self.fit_intercept else max(mean_count, 1.0)
+
+    def _ceiling_and_floor(self) -> tuple[float, float]:
+        stats, counts = self.stats, self.loss.targets == "counts"
         if self.loss.classifies:
-            return _NEARLY_ZERO * float(self.stats.class_shares.min())
-        if self.loss.targets == "counts":
-            return _NEARLY_ZERO * self._typical_rate()
-        return _NEARLY_ZERO * (self.measure(self.empty_model()).value + (1e-7 * self.offset) ** 2)
+            return np.inf, _NEARLY_ZERO * float(stats.class_shares.min())
+        low, high = stats.inliers or (-np.inf, np.inf)
+        margin = np.log(self._typical_target) if counts and self.fit_intercept else 0.0
+        empty = sum(self.team.each(_clipped_loss, low - self.offset, high - self.offset, margin))
+        usual = self._rate(self._typical_target) if counts else empty
+        floor = _NEARLY_ZERO * (usual + (1e-7 * stats.largest_target) ** 2 * (not counts))
+        return _OUTLIER_ALLOWANCE * empty if stats.inliers else np.inf, floor
 
     def measure(self, params: Array) -> Point:
         """The value alone."""
         self._visited = None
-        return self._point(params, sum(self.team.each(_loss_at, params)))
+        return self.point(params, sum(self.team.each(_loss_at, params)))
 
     def differentiate(self, params: Array) -> Point:
         """The value and the gradient."""
-        point = self.measure(params)
+        loss = sum(self.team.each(_loss_at, params))
         self._visited = params
-        return Point(params, point.value, point.nonzeros, self._gradient())
+        return self.point(params, loss, self._gradient())
 
     def evaluate(self, params: Array) -> Point:
         """The value, the gradient and a lower bound, after solving for the best intercept.
@@ -104,17 +135,24 @@ class Objective:
             no_penalty = subspace.Quadratic(np.zeros(outputs), np.zeros((outputs, outputs)))
             free = np.ones(outputs, bool)
             shift, _, balanced = subspace.minimise(
-                self.team, no_penalty, free, _MAX_INTERCEPT_STEPS, self.floor
+                self.team, self.loss, no_penalty, free, _MAX_INTERCEPT_STEPS, self.floor
             )
             params = params.copy()
             params[0] += shift
         loss = sum(self.team.each(Worker.total_loss, shift))
         self._visited = params
-        point, gradient = self._point(params, loss), self._gradient()
-        bound = 0.0
-        if self.has_gap and balanced and np.isfinite(point.value):
+        gradient, bound = self._gradient(), 0.0
+        if self.has_gap and balanced and np.isfinite(loss):
             bound = self._dual_value(params, loss, gradient)
-        return Point(params, point.value, point.nonzeros, gradient, bound)
+        return self.point(params, loss, gradient, bound)
+
+    def point(
+        self, params: Array, loss: float, gradient: Array | None = None, bound: float = 0.0
+    ) -> Point:
+        """A point whose loss is known."""
+        penalty, nonzeros = self.penalty.value_and_nonzeros(params, self.team.threads)
+        bound = max(float(bound), 0.0) if np.isfinite(bound) else 0.0
+        return Point(params, loss, max(float(loss), 0.0) + penalty, nonzeros, gradient, bound)
 
     def visit(self, point: Point) -> Point:
         """Make sure that the workers' margins and slopes are those of this point."""
@@ -140,32 +178,21 @@ class Objective:
         move = penalty.prox(params - steps * gradient, steps) - params
         if not self.fit_intercept:
             move[0] = 0
-        return float(np.sqrt(inner(move, move / steps) / max(point.value, self.floor, 1e-300)))
+        return float(np.sqrt(inner(move, move / steps) / self.scale(point.value, 1e-6)))
 
     @cached_property
     def column_squares(self) -> Array:
-        return self.team.total(self.stats.n_slots, Worker.column_moments, 2)
+        return self.team.total(self.stats.n_slots, Worker.column_moments, SQUARE)
 
     @cached_property
     def coordinate_steps(self) -> Array:
         """For each slot, one over the curvature that it has once the intercept has adjusted."""
         spread = squares = self.column_squares
         if self.fit_intercept:
-            means = self.team.total(self.stats.n_slots, Worker.column_moments, 1)
+            means = self.team.total(self.stats.n_slots, Worker.column_moments, VALUE)
             spread = np.maximum(squares - means**2, 1e-12 * squares)
             spread[0] = 1.0
         return self.penalty.shared_steps(1 / (self.curvature * np.where(spread > 0, spread, 1.0)))
-
-    def has_no_optimum(self, point: Point) -> bool:
-        """Whether the point separates the classes, so that scaling it up is always better."""
-        if not (self.loss.never_flat and self.penalty.absent):
-            return False
-        self.differentiate(point.params)
-        return all(self.team.each(Worker.separated))
-
-    def _point(self, params: Array, loss: float) -> Point:
-        penalty, nonzeros = self.penalty.value_and_nonzeros(params, self.team.threads)
-        return Point(params, max(loss, 0.0) + penalty, nonzeros)
 
     def _gradient(self) -> Array:
         return self.team.total(self.stats.n_slots, Worker.gradient)
@@ -178,10 +205,24 @@ class Objective:
         else:
             conjugate = sum(self.team.each(Worker.total_conjugate, scale))
             conjugate -= scale * inner(params[0], gradient[0])  # zero but for rounding
-        bound = -conjugate - self.penalty.conjugate(gradient, scale, self.team.threads)
-        return max(bound, 0.0) if np.isfinite(bound) else 0.0
+        return -conjugate - self.penalty.conjugate(gradient, scale, self.team.threads)
 
 
 def _loss_at(worker: Worker, params: Array) -> float:
     worker.move_to(params)
     return worker.total_loss()
+
+
+def _clipped_target_sum(worker: Worker, inliers: tuple[float, float]) -> float:
+    weights = worker.shard.weights
+    return float(
+        (np.clip(worker.shard.targets, *inliers) * (1 if weights is None else weights)).sum()
+    )
+
+
+def _clipped_loss(worker: Worker, low: float, high: float, margin: float) -> float:
+    """The loss of one margin for all rows, if no target were outside this range."""
+    _, targets, weights = worker.examples
+    constant, slopes = np.full((targets.size, 1), margin), np.empty((targets.size, 1))
+    rows = frozen(np.clip(targets, low, high)), weights, constant, slopes
+    return margins.sum_losses(worker.loss_terms, *rows, 0, targets.size)

@@ -15,6 +15,9 @@ from raysolve.shards.worker import Worker, add_tuples
 # The intercept acts as a column whose squared value is this share of a mean row's. More would
 # shorten every step, and less would leave the intercept trailing.
 _INTERCEPT_SHARE = 0.1
+# A target is an outlier if it is this many times as far from the median as is usual.
+_OUTLYING = 100
+_SAMPLE = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,9 @@ class Statistics:
     mean_square_norm: float  # weighted
     top_frequency: float  # about the share of rows that hold the commonest feature or group
     n_threads: int  # of the largest worker
+    typical_square: float  # the median of the squared entries that are not zero
+    largest_target: float  # by magnitude
+    inliers: tuple[float, float] | None  # the range of ordinary targets, if there are others
 
     @property
     def intercept_square(self) -> float:
@@ -47,14 +53,20 @@ class _Sums(NamedTuple):
     square_norm: float
 
 
+class _Sample(NamedTuple):
+    squares: Array  # of some entries
+    targets: Array  # some that have weight; the first two are the least and the greatest of all
+
+
 def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Statistics:
     n_classes = max(outputs, 2) if loss.classifies else 0
-    parts, dense, top_counts, threads = zip(*team.each(_describe, n_classes), strict=True)
+    parts, samples, dense, top_counts, threads = zip(*team.each(_describe, n_classes), strict=True)
     sums = _Sums(*add_tuples(list(parts)))
     if sums.weight == 0:
         raise InputError("sample_weight is zero for every row")
     if not (sums.classes > 0).all():
         raise InputError("sample_weight is zero for all rows of one class; drop that class")
+    squares, targets = map(np.concatenate, zip(*samples, strict=True))
     return Statistics(
         sums.rows,
         n_slots,
@@ -68,10 +80,24 @@ def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Sta
         sums.square_norm / sums.weight,
         min(1.0, max(top_counts) / sums.rows),
         max(threads),
+        _median(squares[squares > 0]),
+        float(np.abs(targets).max(initial=0)),
+        _inliers(targets),
     )
 
 
-def _describe(worker: Worker, n_classes: int) -> tuple[_Sums, bool, int, int]:
+def _median(values: Array) -> float:
+    return float(np.sort(values)[(values.size - 1) // 2]) if values.size else 0.0
+
+
+def _inliers(targets: Array) -> tuple[float, float] | None:
+    centre = _median(targets)
+    distances = np.abs(targets - centre)
+    limit = _OUTLYING * _median(distances[distances > 0])
+    return (centre - limit, centre + limit) if distances.max(initial=0) > limit else None
+
+
+def _describe(worker: Worker, n_classes: int) -> tuple[_Sums, _Sample, bool, int, int]:
     shard, weights = worker.shard, worker.shard.weights
 
     def total(values: Array) -> float:
@@ -93,4 +119,17 @@ def _describe(worker: Worker, n_classes: int) -> tuple[_Sums, bool, int, int]:
         shard.n_rows, shard.n_entries, pairs, weight, target, classes, total(shard.square_norms)
     )
     top_count = int(shard.counts[:1000].max(initial=0))
-    return sums, shard.rows.columns is None, top_count, worker.threads.count
+    sample = _sample(worker, of_targets=not n_classes)
+    return sums, sample, shard.rows.columns is None, top_count, worker.threads.count
+
+
+def _sample(worker: Worker, of_targets: bool) -> _Sample:
+    shard, values = worker.shard, np.atleast_1d(worker.shard.rows.values)
+    # Steps of the golden ratio fall on no column more than on another.
+    picks = (np.arange(min(_SAMPLE, values.size)) * 0.618034 % 1 * values.size).astype(np.intp)
+    targets = shard.targets if of_targets else np.zeros(0)
+    if targets.size and shard.weights is not None:
+        targets = targets[shard.weights > 0]
+    ends = [targets.min(), targets.max()] if targets.size else []
+    some = np.concatenate([ends, targets[:: 1 + targets.size // _SAMPLE]])
+    return _Sample(np.square(values[picks], dtype=np.float64), some)

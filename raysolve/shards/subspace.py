@@ -9,12 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from raysolve.jit import Array
+from raysolve.losses import Loss
 from raysolve.shards.team import Team
 from raysolve.shards.worker import Worker, add_tuples
 
 # Keeps steps finite where a loss has no curvature, at the price of a factor this small per step.
 _CAUTION = 1e-7
 _MAX_CUTS = 40
+# Where `exp` is involved, curvature says nothing about margins further away than this.
+_LONGEST_STEP = 20.0
 
 
 class Quadratic(NamedTuple):
@@ -30,7 +33,9 @@ class Minimum(NamedTuple):
     settled: bool  # whether the gradient is down to rounding
 
 
-def minimise(team: Team, penalty: Quadratic, free: Array, max_steps: int, floor: float) -> Minimum:
+def minimise(
+    team: Team, loss: Loss, penalty: Quadratic, free: Array, max_steps: int, floor: float
+) -> Minimum:
     """Minimise the loss plus `penalty` over the `free` coordinates, by damped Newton steps.
 
     Values below `floor` count as zero.
@@ -48,13 +53,14 @@ def minimise(team: Team, penalty: Quadratic, free: Array, max_steps: int, floor:
     for _ in range(max_steps):
         if not (np.isfinite(value) and np.isfinite(hessian).all()):
             break
-        step = np.zeros(free.size)
-        step[free] = _newton_step(gradient[free], hessian[np.ix_(free, free)])
+        step = _newton_step(gradient, hessian, free)
         decrease = -gradient @ step
-        if decrease <= 1e-16 * max(abs(value), floor):
-            # The step is too small to show in the value, but it still squares the gradient.
+        if loss.quadratic or decrease <= 1e-16 * max(abs(value), floor):
+            # The step may be too small to show in the value, but it still squares the gradient.
             flat = not step.any() and np.abs(gradient[free]).max(initial=0) > 1e-12
             return Minimum(point + step, first_loss, not flat)
+        if loss.never_flat:
+            step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
         for _ in range(_MAX_CUTS):
             trial = probe(point + step)
             if trial[0] <= value + 1e-12 * abs(value) - 1e-4 * (-gradient @ step):
@@ -67,9 +73,11 @@ def minimise(team: Team, penalty: Quadratic, free: Array, max_steps: int, floor:
     return Minimum(point, first_loss, False)
 
 
-def _newton_step(gradient: Array, hessian: Array) -> Array:
+def _newton_step(gradient: Array, hessian: Array, free: Array) -> Array:
     """The shortest solution, since directions may be dependent and softmax ignores a shift."""
+    if gradient.size == 1:
+        return -gradient / hessian[0] if hessian[0, 0] > 1e-290 else np.zeros(1)
     diagonal = hessian.diagonal()
-    scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, np.inf))
+    scale = 1 / np.sqrt(np.where(free & (diagonal > 1e-290), diagonal, np.inf))
     scaled = hessian * scale * scale[:, None]
     return -scale * np.linalg.lstsq(scaled, scale * gradient, rcond=1e-11)[0]

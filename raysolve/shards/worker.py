@@ -1,17 +1,20 @@
 """One shard, the threads that work on it, and the passes over it that every solver needs."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from raysolve.jit import Array, frozen
-from raysolve.kernels.passes import margins, products, subspace
+from raysolve.kernels.passes import margins, subspace
+from raysolve.kernels.passes.products import VALUE
 from raysolve.kernels.rows import Examples, Rows
 from raysolve.losses import Loss
 from raysolve.losses.dispatch import loss_terms
 from raysolve.problem.penalty import Penalty
 from raysolve.shards.activity import Activity
+from raysolve.shards.products import Product, transposed_product
 from raysolve.shards.shard import Shard, frozen_rows
 from raysolve.threads import Threads, private_bytes, scratch
 
@@ -33,12 +36,17 @@ class Partial(NamedTuple):
 
 
 class SolverState:
-    """What a solver keeps on a worker from one call to the next."""
+    """What a solver keeps on a worker from one call to the next. There is one of each type."""
 
     @classmethod
     def of(cls, worker: "Worker") -> Self:
-        assert isinstance(worker.state, cls)
-        return worker.state
+        state = worker.states[cls]
+        assert isinstance(state, cls)
+        return state
+
+    def keep_on(self, worker: "Worker") -> Self:
+        worker.states[type(self)] = self
+        return self
 
 
 class Worker:
@@ -49,14 +57,21 @@ class Worker:
     examples: Examples
     total_rows: int
     params: Array  # the point at which the margins were last computed
-    margins: Array
-    slopes: Array
-    state: SolverState | None
+    outputs: int
 
     def __init__(self, shard: Shard, threads: Threads, index: int = 0) -> None:
         self.shard, self.threads, self.index = shard, threads, index
         self.rows = frozen_rows(shard.rows)
         self.activity = Activity()
+        self.states: dict[type, SolverState] = {}
+
+    @cached_property
+    def margins(self) -> Array:
+        return np.empty((self.shard.n_rows, self.outputs))
+
+    @cached_property
+    def slopes(self) -> Array:
+        return np.empty((self.shard.n_rows, self.outputs))
 
     def local(self, vector: Array) -> Array:
         return vector if self.shard.slots is None else vector[self.shard.slots]
@@ -70,15 +85,16 @@ class Worker:
         shard = self.shard
         weights = np.ones(1) if shard.weights is None else shard.weights
         targets = shard.targets - target_offset if target_offset else shard.targets
-        self.loss, self.total_rows, self.state = loss, total_rows, None
+        self.loss, self.outputs, self.total_rows = loss, outputs, total_rows
         self.loss_terms = loss_terms(loss)
         self.examples = Examples(self.rows, frozen(targets), frozen(weights / total_weight))
-        self.margins = np.empty((shard.n_rows, outputs))
-        self.slopes = np.empty((shard.n_rows, outputs))
         self._directions = np.empty((0, shard.n_rows, outputs))
 
     def use_penalty(self, penalty: Penalty) -> None:
         self.penalty = penalty if self.shard.slots is None else penalty.take(self.shard.slots)
+
+    def forget_states(self) -> None:
+        self.states.clear()
 
     def drain_activity(self) -> Activity:
         activity, self.activity = self.activity, Activity()
@@ -88,37 +104,18 @@ class Worker:
 
     def multiply(self, rows: Rows, params: Array, out: Array) -> Array:
         """`out = [1, X] @ params`"""
-        view = frozen(np.ascontiguousarray(params))
-        self.threads.over_rows(rows.starts, lambda _, *r: products.multiply(rows, view, out, *r))
-        self.activity.entries += int(rows.starts[-1]) / 2
+        product = Product(rows, params)
+        self.threads.over_rows(rows.starts, lambda _, a, b: product.fill(out[a:b], a, b))
+        self.activity.entries += product.entries / 2
         return out
 
     def accumulate(
-        self, rows: Rows, slots: int, factors: Array, weights: Array, power: int = 1
+        self, rows: Rows, slots: int, factors: Array, weights: Array, taken: int = VALUE
     ) -> Array:
-        """`([1, X] ** power).T @ (weights * factors)`"""
-        factors, weights = frozen(factors), frozen(weights)
-        total = np.zeros((slots, factors.shape[1]))
-        budget = private_bytes(self.shard.nbytes) // (self.threads.count * total[0].nbytes)
-        alone = self.threads.count == 1
-
-        def add(thread: int, first: int, last: int) -> Array:
-            # Thread 0 may write to the total itself, as long as nobody adds to it atomically.
-            direct = alone or (thread == 0 and budget >= slots)
-            private = total if direct else np.zeros_like(total[:budget])
-            products.accumulate(rows, factors, weights, power, private, total, first, last)
-            return private
-
-        others = [part for part in self.threads.over_rows(rows.starts, add) if part is not total]
-
-        def fold(first: int, last: int) -> None:
-            for part in others:
-                total[first:last] += part[first:last]
-
-        if others:
-            self.threads.split(len(others[0]), fold)
+        """`[1, X].T @ (weights * factors)`, with each entry `taken` as told."""
         self.activity.entries += int(rows.starts[-1]) / 2
-        return total
+        budget = private_bytes(self.shard.nbytes)
+        return transposed_product(rows, slots, factors, weights, taken, self.threads, budget)
 
     def move_to(self, params: Array) -> None:
         self.params = self.local(params)
@@ -132,10 +129,10 @@ class Worker:
         weights = self.examples.weights
         return self.partial(self.accumulate(self.rows, self.shard.n_slots, self.slopes, weights))
 
-    def column_moments(self, power: int) -> Partial:
-        """The weighted mean of each column's entries to a power."""
+    def column_moments(self, taken: int) -> Partial:
+        """The weighted mean of each column's entries, `taken` as told."""
         ones, weights = np.ones((self.shard.n_rows, 1)), self.examples.weights
-        return self.partial(self.accumulate(self.rows, self.shard.n_slots, ones, weights, power))
+        return self.partial(self.accumulate(self.rows, self.shard.n_slots, ones, weights, taken))
 
     # Passes over the margins
 
@@ -158,14 +155,17 @@ class Worker:
         slopes = self.slopes if slopes is None else slopes
         return sum(self.over_margins(margins.sum_conjugates, slopes, scale))
 
-    def separated(self) -> bool:
-        """Whether every row that counts is on the right side of the boundary."""
-        targets = self.examples.targets
-        if self.margins.shape[1] == 1:
-            right = targets * self.margins[:, 0] > 0
-        else:
-            right = np.abs(self.slopes).max(axis=1) < 0.5
-        return bool((right | (self.examples.weights == 0)).all())
+    def curvatures(self, caution: float = 0.0) -> Array:
+        """Each row's second derivative. For several outputs, its probabilities `p`.
+
+        The Hessian of such a row is `diag(p) - outer(p, p)`.
+        """
+        if self.outputs > 1:
+            odds = np.exp(self.margins - self.margins.max(axis=1, keepdims=True))
+            return np.divide(odds, odds.sum(axis=1, keepdims=True), out=odds)
+        curvatures = np.empty_like(self.margins)
+        self.over_margins(margins.fill_curvatures, self.margins, caution, curvatures)
+        return curvatures
 
     def sample_residuals(self, size: int) -> Array:
         _, targets, weights = self.examples
@@ -194,10 +194,10 @@ class Worker:
         def measure(first: int, last: int) -> tuple[float, Array, Array]:
             gradient, lower = scratch(size), scratch(size * size).reshape(size, size)
             value = kernel(self.loss_terms, *at, gradient, lower, first, last)
-            return value, gradient, lower + np.tril(lower, -1).T
+            return value, gradient, lower if size == 1 else lower + np.tril(lower, -1).T
 
         return add_tuples(self.threads.split(targets.size, measure))
 
 
 def add_tuples(parts: list[Any]) -> Any:
-    return tuple(map(sum, zip(*parts, strict=True)))
+    return parts[0] if len(parts) == 1 else tuple(map(sum, zip(*parts, strict=True)))

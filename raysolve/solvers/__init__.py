@@ -2,6 +2,7 @@
 
 from raysolve.solvers.asyspcd import Asyspcd
 from raysolve.solvers.base import Solver
+from raysolve.solvers.dual.sdca import Sdca
 from raysolve.solvers.fista import Fista
 from raysolve.solvers.memory.ahsvrg import Ahsvrg
 from raysolve.solvers.memory.asaga import Asaga
@@ -10,7 +11,6 @@ from raysolve.solvers.memory.kromagnon import Kromagnon
 from raysolve.solvers.memory.qsaga import QSaga
 from raysolve.solvers.memory.s2gd import S2gd
 from raysolve.solvers.newton.solver import Newton
-from raysolve.solvers.sdca import Sdca
 
 SOLVERS: dict[str, type[Solver]] = {
     solver.name: solver

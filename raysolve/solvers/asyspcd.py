@@ -72,7 +72,7 @@ class _Transposed(SolverState):
 
 
 def _prepare(worker: Worker) -> None:
-    worker.state = _Transposed(worker)
+    _Transposed(worker).keep_on(worker)
 
 
 def _with_ones(shard: Shard) -> sp.csr_array:

@@ -48,9 +48,17 @@ class Solver(ABC):
     def start(self, params: Array) -> Point:
         return self.objective.evaluate(params)
 
+    def restart(self, point: Point) -> Point | None:
+        """Go on from its last point under the objective's new penalty; None if it cannot."""
+        return None
+
     @abstractmethod
     def advance(self, point: Point, epoch: int) -> Point:
         """Run one epoch from this point."""
+
+    def move_towards(self, point: Point, target: Array) -> Point:
+        """Use a Newton step that the stop test has found, if such steps belong to the method."""
+        return point
 
     def back_off(self) -> bool:
         """Take more careful steps from now on; False if that is not possible."""

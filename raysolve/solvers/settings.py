@@ -52,7 +52,7 @@ class Settings:
         "When to enforce the cap on nonzeros: epoch or update.",
     )
     accelerate: bool | None = option(
-        None, "switch", checks.flag, "Whether a Newton step follows each epoch."
+        None, "switch", checks.flag, "Whether to speed a method up beyond its published form."
     )
     simulated_delay: int | None = option(
         None,
@@ -70,6 +70,11 @@ class Settings:
         if arguments.get("seed") is None:
             arguments = {**arguments, "seed": secrets.randbits(32)}
         return cls(**checked_values(cls, arguments))
+
+    @property
+    def accelerated(self) -> bool:
+        """A method that was named runs as published, unless the caller says otherwise."""
+        return self.solver == "auto" if self.accelerate is None else self.accelerate
 
     def seed_for(self, epoch: int) -> int:
         """A seed that depends only on the epoch, so that a resumed fit draws the same rows."""

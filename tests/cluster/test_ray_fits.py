@@ -108,7 +108,7 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
         remote = fit_on(opened, *case, solver="s2gd")
         workers = executor._actors.workers
         team = RayTeam(workers, threads, n_nodes=4)
-        slots = executor._stored.columns.n_slots
+        slots = executor._stored.features.n_slots
         team.total(slots, Worker.gradient)
         assert team.drain_traffic().rounds == 2
         long = random.normal(size=(2_100_001, 1))  # so that the workers relay it to one another

@@ -5,12 +5,12 @@ import numpy as np
 from raysolve.jit import Array, inline, kernel
 from raysolve.jit.intrinsics import load, store
 from raysolve.kernels.rows import each_or_all
+from raysolve.losses.classification import multinomial_terms
 from raysolve.losses.dispatch import (
     LOGISTIC,
     LossTerms,
     conjugate,
     row_conjugate,
-    row_terms,
     terms,
 )
 
@@ -76,11 +76,12 @@ def sum_multinomial_losses(
     for start in range(first, last, _CHUNK):
         part = 0.0
         for row in range(start, min(start + _CHUNK, last)):
+            weight = each_or_all(weights, row)
             for output in range(outputs):
-                scratch[output] = margins[row, output]
-            part += each_or_all(weights, row) * row_terms(loss, targets[row], scratch, outputs, 0.0)
+                store(scratch, output, load(margins, row * outputs + output) if weight else 0.0)
+            part += weight * multinomial_terms(targets[row], scratch, outputs)
             for output in range(outputs):
-                slopes[row, output] = scratch[output]
+                store(slopes, row * outputs + output, load(scratch, output))
         total += part
     return total
 
@@ -124,11 +125,8 @@ def fill_curvatures(
     first: int,
     last: int,
 ) -> None:
-    outputs = margins.shape[1]
-    scratch = np.empty(2 * outputs)
+    """For one output. They are never negative, and include `caution` times the cautious one."""
     for row in range(first, last):
-        for output in range(outputs):
-            scratch[output] = margins[row, output] if each_or_all(weights, row) else 0.0
-        row_terms(loss, targets[row], scratch, outputs, caution)
-        for output in range(outputs):
-            curvatures[row, output] = scratch[outputs + output]
+        margin = load(margins, row) if each_or_all(weights, row) > 0 else 0.0
+        _, _, curvature, cautious = terms(loss, load(targets, row), margin)
+        store(curvatures, row, max(curvature, 0.0) + caution * cautious)

@@ -1,26 +1,34 @@
 """Matrix products over a range of rows. Slot 0 stands for a column of ones."""
 
-from math import sqrt
-
 from raysolve.jit import Array, inline, kernel
 from raysolve.jit.intrinsics import atomic_add, load, store
 from raysolve.kernels.rows import Rows, dot, each_or_all, entry_at, prefetch_later_slots, span
 
+# What `accumulate` takes of each entry.
+VALUE, SQUARE, MAGNITUDE, PRESENCE = range(4)
+
 
 @kernel
 def multiply(rows: Rows, params: Array, margins: Array, first: int, last: int) -> None:
-    """`margins = [1, X] @ params`"""
+    """`margins = [1, X[first:last]] @ params`, for one output."""
+    for row in range(first, last):
+        prefetch_later_slots(rows, row, params, 1)
+        store(margins, row - first, load(params, 0) + dot(rows, row, params, 1, 0))
+
+
+@kernel
+def multiply_outputs(rows: Rows, params: Array, margins: Array, first: int, last: int) -> None:
+    """As `multiply`, for several outputs, which lie side by side."""
     outputs = params.shape[1]
-    if outputs == 1:  # a constant stride lets dense rows use vector instructions
-        for row in range(first, last):
-            prefetch_later_slots(rows, row, params, 1)
-            store(margins, row, load(params, 0) + dot(rows, row, params, 1, 0))
-        return
     for row in range(first, last):
         prefetch_later_slots(rows, row, params, outputs)
+        line = (row - first) * outputs
         for output in range(outputs):
-            margin = load(params, output) + dot(rows, row, params, outputs, output)
-            store(margins, row * outputs + output, margin)
+            store(margins, line + output, load(params, output))
+        start, stop = span(rows, row)
+        for entry in range(start, stop):
+            slot, value = entry_at(rows, start, entry)
+            _add_multiple(margins, line, value, params, slot * outputs, outputs)
 
 
 @kernel
@@ -28,37 +36,70 @@ def accumulate(
     rows: Rows,
     factors: Array,
     weights: Array,
-    power: int,
+    taken: int,
     private: Array,
     shared: Array,
     first: int,
     last: int,
 ) -> None:
-    """Add `([1, X] ** power).T @ (weights * factors)` to the sums, for a power of 0, 1 or 2.
+    """Add `[1, X].T @ (weights * factors)` to the sums, with each entry `taken` as told.
 
     The first slots go to this thread's private sums, and the others atomically to the shared ones.
     """
-    outputs = factors.shape[1]
-    plain = outputs == 1 and power == 1 and private.size == shared.size
-    for output in range(outputs):
-        total = 0.0
-        for row in range(first, last):
-            factor = each_or_all(weights, row) * load(factors, row * outputs + output)
-            if factor == 0:
-                continue
-            total += factor
-            prefetch_later_slots(rows, row, private, outputs)
-            start, stop = span(rows, row)
-            if plain:
-                for entry in range(start, stop):
-                    slot, value = entry_at(rows, start, entry)
-                    store(private, slot, load(private, slot) + factor * value)
-                continue
+    total, all_private = 0.0, private.size == shared.size
+    for row in range(first, last):
+        factor = each_or_all(weights, row) * load(factors, row)
+        if factor == 0:
+            continue
+        total += factor
+        prefetch_later_slots(rows, row, private, 1)
+        start, stop = span(rows, row)
+        if all_private and taken <= SQUARE:
             for entry in range(start, stop):
                 slot, value = entry_at(rows, start, entry)
-                value = value if power == 1 else value * value if power == 2 else 1.0
-                _add(private, shared, slot * outputs + output, factor * value)
-        _add(private, shared, output, total)
+                value = value * value if taken == SQUARE else value
+                store(private, slot, load(private, slot) + factor * value)
+        else:
+            for entry in range(start, stop):
+                slot, value = entry_at(rows, start, entry)
+                _add(private, shared, slot, factor * _take(value, taken))
+    _add(private, shared, 0, total)
+
+
+@kernel
+def accumulate_outputs(
+    rows: Rows,
+    factors: Array,
+    weights: Array,
+    taken: int,
+    private: Array,
+    shared: Array,
+    first: int,
+    last: int,
+) -> None:
+    """As `accumulate`, for several outputs."""
+    outputs = factors.shape[1]
+    for row in range(first, last):
+        weight, line = each_or_all(weights, row), row * outputs
+        if weight == 0:
+            continue
+        prefetch_later_slots(rows, row, private, outputs)
+        start, stop = span(rows, row)
+        for entry in range(start - 1, stop):
+            slot, value = entry_at(rows, start, entry) if entry >= start else (0, 1.0)
+            cell, amount = slot * outputs, weight * _take(value, taken)
+            if cell < private.size:
+                _add_multiple(private, cell, amount, factors, line, outputs)
+            else:
+                for output in range(outputs):
+                    atomic_add(shared, cell + output, amount * load(factors, line + output))
+
+
+@inline
+def _take(value: float, taken: int) -> float:
+    if taken <= SQUARE:
+        return value * value if taken == SQUARE else value
+    return abs(value) if taken == MAGNITUDE else 1.0
 
 
 @inline
@@ -67,6 +108,12 @@ def _add(private: Array, shared: Array, index: int, amount: float) -> None:
         store(private, index, load(private, index) + amount)
     else:
         atomic_add(shared, index, amount)
+
+
+@inline
+def _add_multiple(to: Array, at: int, factor: float, source: Array, start: int, count: int) -> None:
+    for offset in range(count):
+        store(to, at + offset, load(to, at + offset) + factor * load(source, start + offset))
 
 
 @kernel
@@ -85,17 +132,3 @@ def add_half_gram(rows: Rows, factors: Array, half: Array, first: int, last: int
             for earlier in range(start, entry):
                 other, other_value = entry_at(rows, start, earlier)
                 store(half, line + other, load(half, line + other) + scaled * other_value)
-
-
-@kernel
-def scale_centred(
-    rows: Rows, centre: Array, factors: Array, block: Array, first: int, last: int
-) -> None:
-    """Fill `block` with dense rows `sqrt(factors) * [1, X - centre]`, ready for BLAS."""
-    for row in range(first, last):
-        scale, line = sqrt(factors[row]), (row - first) * block.shape[1]
-        store(block, line, scale)
-        start, stop = span(rows, row)
-        for entry in range(start, stop):
-            slot, value = entry_at(rows, start, entry)
-            store(block, line + slot, scale * (value - load(centre, slot)))

@@ -5,7 +5,8 @@ import numpy as np
 from raysolve.jit import Array, inline, kernel
 from raysolve.jit.intrinsics import load, store
 from raysolve.kernels.rows import each_or_all
-from raysolve.losses.dispatch import LOGISTIC, LossTerms, row_terms, terms
+from raysolve.losses.classification import multinomial_terms
+from raysolve.losses.dispatch import LOGISTIC, LossTerms, terms
 
 _CHUNK = 256  # rows whose arrays all fit the first-level cache
 
@@ -109,7 +110,7 @@ def probe_multinomial(
             for a in range(count):
                 margin += load(point, outputs + a) * directions[a, row, output]
             store(scratch, output, margin)
-        total += weight * row_terms(loss, load(targets, row), scratch, outputs, caution)
+        total += weight * multinomial_terms(load(targets, row), scratch, outputs)
         for output in range(outputs):
             slope, curvature = weight * scratch[output], weight * scratch[outputs + output]
             gradient[output] += slope
@@ -128,6 +129,9 @@ def probe_multinomial(
                 mean += scratch[outputs + output] * directions[a, row, output]
             scratch[2 * outputs + a] = mean
         for a in range(point.size):
+            line, pull = a * point.size, weight * load(scratch, outputs + a)
             for b in range(a + 1):
-                hessian[a, b] -= weight * scratch[outputs + a] * scratch[outputs + b]
+                store(
+                    hessian, line + b, load(hessian, line + b) - pull * load(scratch, outputs + b)
+                )
     return total

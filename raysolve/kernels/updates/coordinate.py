@@ -52,7 +52,7 @@ def descend_blocks(
                     row = row_after - 1
                     for output in range(outputs):
                         scratch[output] = read(margins, row * outputs + output)
-                    row_terms(loss, by_slot.targets[row], scratch, outputs, 0.0)
+                    row_terms(loss, by_slot.targets[row], scratch, outputs)
                     push = step * each_or_all(by_slot.weights, row) * value
                     for output in range(outputs):
                         scratch[at + output] -= push * scratch[output]

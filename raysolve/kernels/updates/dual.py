@@ -1,31 +1,41 @@
 """Asynchronous dual coordinate ascent: each update solves for one row's dual variable.
 
-The dual variable of a row is a slope of its loss. The table holds `-sum(weight * slope * x) / l2`,
-of which the coefficients are a simple function. The intercept has no penalty, so it borrows one
-around a centre that the solver moves after each pass.
+The dual variable of a row is a slope of its loss. The table holds each coefficient's *pull*: that
+of its centre, less `sum(weight * slope * x)`. The coefficient is its pull, thresholded, times its
+step. The intercept has no penalty, so it always has a centre; the solver moves it after each pass.
 """
 
+from math import inf
 from typing import NamedTuple
 
 from raysolve.jit import Array, inline, kernel
 from raysolve.jit.intrinsics import load, prefetch, store
-from raysolve.kernels.penalties import PenaltyTerms, best_response, clip, soft_threshold
+from raysolve.kernels.penalties import PenaltyTerms, clip, soft_threshold
 from raysolve.kernels.rows import Examples, Rows, dot, each_or_all, entry_at, span
 from raysolve.kernels.updates.clock import Clock, ahead, next_batch, prefetch_ahead
 from raysolve.kernels.updates.replica import Replica, add, add_row, read
 from raysolve.losses.dispatch import LossTerms, terms
 
-_MAX_NEWTON_STEPS = 50
+_MAX_NEWTON_STEPS, _MAX_KINK_STEPS = 50, 5
 
 
 class DualRule(NamedTuple):
-    intercept_square: float  # the squared value of the intercept's column; 0 for no intercept
+    intercept_steps: Array  # for each output; 0 for no intercept
+    steps: Array  # by slot; the last serves all later slots
+    square_norms: Array
     curvature: float  # the loss's largest if that is bounded, or else a typical one
     bounded_curvature: bool
-    square_norms: Array
+    trusted_move: float  # of a margin, up to which one Newton step is exact enough
     # A thread counts its own changes to private cells this many times over, which stands in for
     # the changes of the others until the next exchange (as in CoCoA+, Ma et al., 2015).
     amplification: float
+
+
+class RowNotes(NamedTuple):
+    """What an update found at its row. An empty array is left alone."""
+
+    slacks: Array  # about the row's part of the gap
+    curvatures: Array
 
 
 @kernel
@@ -35,14 +45,11 @@ def ascend(
     penalty: PenaltyTerms,
     rule: DualRule,
     duals: Array,
-    slacks: Array,
+    notes: RowNotes,
     replica: Replica,
     clock: Clock,
 ) -> float:
-    """Update rows until the clock runs out. Returns an estimate of the gap along the way.
-
-    Each row's part of that estimate goes into `slacks`, unless it is empty.
-    """
+    """Update rows until the clock runs out. Returns an estimate of the gap along the way."""
     rows = examples.rows
     progress = 0.0
     while True:
@@ -56,97 +63,143 @@ def ascend(
             weight = each_or_all(examples.weights, row)
             if weight == 0:
                 continue
-            margin, norm = _margin_and_norm(rows, row, penalty, rule, replica)
-            old, dual_step = load(duals, row), weight / penalty.l2
-            target = load(examples.targets, row)
-            change, slack = _best_change(loss, target, margin, old, dual_step * norm, rule)
-            progress += weight * slack
-            if slacks.size:
-                store(slacks, row, weight * slack)
+            old, target = load(duals, row), load(examples.targets, row)
+            change, slack, curvature = 0.0, 0.0, 0.0
+            # Under L1 the margin is linear in the change only until a coefficient leaves zero.
+            for attempt in range(_MAX_KINK_STEPS):
+                shift = weight * change * rule.amplification
+                margin, norm, room = _margin(rows, row, penalty, rule, replica, shift)
+                stiffness, last = weight * norm, change
+                change, gap, curvature = _best_change(
+                    loss, target, margin + stiffness * last, old, stiffness, rule
+                )
+                slack = slack if attempt else weight * gap
+                error = abs(change - last)
+                if weight * error * rule.amplification <= room or error <= 0.2 * abs(change):
+                    break
+            progress += slack
+            note_row(notes, row, slack, curvature)
             if change != 0:
                 store(duals, row, old + change)
-                amount = -dual_step * change
-                if rule.intercept_square > 0:
-                    add(replica, 0, amount * rule.intercept_square * rule.amplification)
+                amount = -weight * change
+                if load(rule.intercept_steps, 0) > 0:
+                    add(replica, 0, amount * rule.amplification)
                 add_row(replica, rows, row, amount * rule.amplification, amount)
 
 
 @inline
-def _margin_and_norm(
-    rows: Rows, row: int, penalty: PenaltyTerms, rule: DualRule, replica: Replica
-) -> tuple[float, float]:
-    """The row's margin, and how fast its own dual variable moves that margin."""
+def note_row(notes: RowNotes, row: int, slack: float, curvature: float) -> None:
+    if notes.slacks.size:
+        store(notes.slacks, row, slack)
+    if notes.curvatures.size:
+        store(notes.curvatures, row, curvature)
+
+
+@inline
+def step_of(rule: DualRule, slot: int) -> float:
+    return load(rule.steps, min(slot, rule.steps.size - 1))
+
+
+@inline
+def _margin(
+    rows: Rows, row: int, penalty: PenaltyTerms, rule: DualRule, replica: Replica, shift: float
+) -> tuple[float, float, float]:
+    """The margin once `shift` times the row is taken off the pulls, and how fast that moves it.
+
+    Last, a further shift within which no coefficient leaves zero.
+    """
     start, stop = span(rows, row)
-    margin = read(replica, 0)
-    norm = rule.intercept_square * rule.amplification
-    threshold = penalty.l1 / penalty.l2
+    intercept_step = load(rule.intercept_steps, 0)
+    margin, norm = intercept_step * (read(replica, 0) - shift), intercept_step
     if penalty.uniform and replica.private.size == replica.shared.size:
-        norm += load(rule.square_norms, row) * rule.amplification
-        if threshold == 0:
-            return margin + dot(rows, row, replica.private, 1, 0), norm
-        other = 0.0
+        if penalty.l1 > 0:
+            nearest, longest, other, other_norm = 0.0, 0.0, 0.0, 0.0
+            for entry in range(start, stop):
+                slot, value = entry_at(rows, start, entry)
+                pull, scaled = (
+                    load(replica.private, slot) - shift * value,
+                    value * step_of(rule, slot),
+                )
+                excess = soft_threshold(pull, penalty.l1)
+                in_use = 1.0 * (excess != 0)
+                margin, other = other, margin + scaled * excess
+                norm, other_norm = other_norm, norm + scaled * value * in_use
+                nearest, longest = max(nearest, abs(pull) * (1 - in_use)), max(longest, abs(value))
+            room = (penalty.l1 - nearest) / longest
+            return margin + other, (norm + other_norm) * rule.amplification, room
+        if rule.steps.size == 1:
+            step = load(rule.steps, 0)
+            margin += step * dot(rows, row, replica.private, 1, 0)
+            return margin, (norm + step * load(rule.square_norms, row)) * rule.amplification, inf
+        other, other_norm = 0.0, 0.0
         for entry in range(start, stop):
             slot, value = entry_at(rows, start, entry)
-            term = value * soft_threshold(load(replica.private, slot), threshold)
-            margin, other = other, margin + term
-        margin += other
-    elif penalty.uniform:
-        for entry in range(start, stop):
-            slot, value = entry_at(rows, start, entry)
-            margin += value * soft_threshold(read(replica, slot), threshold)
-            norm += value * value * _amplification(rule, replica, slot)
-    else:
-        for entry in range(start, stop):
-            slot, value = entry_at(rows, start, entry)
-            freedom = 1 / each_or_all(penalty.weights, slot)
-            free = soft_threshold(freedom * read(replica, slot), threshold)
-            margin += value * clip(penalty, slot, 0, free)
-            norm += freedom * value * value * _amplification(rule, replica, slot)
-    return margin, norm
+            scaled = value * step_of(rule, slot)
+            margin, other = other, margin + scaled * load(replica.private, slot)
+            norm, other_norm = other_norm, norm + scaled * value
+        return margin + other, (norm + other_norm) * rule.amplification, inf
+    norm *= rule.amplification
+    for entry in range(start, stop):
+        slot, value = entry_at(rows, start, entry)
+        margin += value * coefficient(penalty, slot, 0, read(replica, slot), step_of(rule, slot))
+        amplification = rule.amplification if slot < replica.private.size else 1.0
+        norm += step_of(rule, slot) * value * value * amplification
+    return margin, norm, inf  # this norm holds on either side of every kink
+
+
+@inline
+def coefficient(penalty: PenaltyTerms, slot: int, output: int, pull: float, step: float) -> float:
+    if penalty.uniform:
+        return step * soft_threshold(pull, penalty.l1)
+    threshold = penalty.l1 * each_or_all(penalty.weights, slot)
+    return clip(penalty, slot, output, step * soft_threshold(pull, threshold))
 
 
 @inline
 def _best_change(
     loss: LossTerms, target: float, margin: float, old: float, stiffness: float, rule: DualRule
-) -> tuple[float, float]:
+) -> tuple[float, float, float]:
     """Solve `old + change = slope(margin - stiffness * change)` by guarded Newton steps.
 
-    Also returns, to second order, this row's part of the duality gap.
+    Also returns, to second order, this row's part of the duality gap, and its curvature.
     """
-    _, slope, curvature, _ = terms(loss, target, margin)
-    full = slope - old
-    slack = full * full / (2 * max(curvature, 0.1 * rule.curvature))
-    change = full / (1 + stiffness * curvature)
-    if stiffness * rule.curvature <= 0.75 and rule.bounded_curvature:
-        return change, slack
+    gentle = rule.bounded_curvature and stiffness * rule.curvature <= 0.75
     # The answer lies between no change and the full one. Bisecting breaks Newton's cycles.
-    near, far = 0.0, full
+    change, near, far, full, slack, curvature = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for attempt in range(_MAX_NEWTON_STEPS):
         _, slope, curvature, _ = terms(loss, target, margin - stiffness * change)
         miss = slope - old - change
-        if miss * full > 0:
+        if attempt == 0:
+            far = full = min(miss, 1e300)
+            slack = full * full / (2 * max(curvature, 0.1 * rule.curvature))
+        elif miss * full > 0:
             near = change
         else:
             far = change
-        guess = change + miss / (1 + stiffness * curvature)
+        correction = miss / (1 + stiffness * curvature)
+        guess, move = change + correction, stiffness * abs(correction)
         inside = (guess - near) * (guess - far) <= 0
-        if inside and abs(guess - change) <= 0.1 * abs(change):
-            return guess, slack
-        change = guess if inside and attempt % 4 < 3 else (near + far) / 2
-    return near, slack
-
-
-@inline
-def _amplification(rule: DualRule, replica: Replica, slot: int) -> float:
-    return rule.amplification if slot < replica.private.size else 1.0
+        settled = abs(correction) <= 0.1 * abs(change) and (rule.bounded_curvature or move < 0.5)
+        if inside and (gentle or move <= rule.trusted_move or settled):
+            return guess, slack, curvature
+        if inside and attempt % 4 < 3:
+            change = guess
+        else:
+            change = 8 * near if 0 < 16 * abs(near) < abs(far) else (near + far) / 2
+    return near, slack, min(curvature, rule.curvature)
 
 
 @kernel
-def coefficients(penalty: PenaltyTerms, table: Array, params: Array, start: int, stop: int) -> None:
+def coefficients(
+    penalty: PenaltyTerms, rule: DualRule, table: Array, params: Array, start: int, stop: int
+) -> None:
     """Fill a range of `params` with the coefficients that the table stands for."""
-    threshold = penalty.l1 / penalty.l2
-    for slot in range(start, stop):
-        if penalty.uniform:
-            store(params, slot, soft_threshold(load(table, slot), threshold))
-        else:
-            store(params, slot, best_response(penalty, slot, 0, penalty.l2 * load(table, slot)))
+    width, outputs = table.shape[1], params.shape[1]
+    for output in range(outputs):
+        for slot in range(start, stop):
+            pull = load(table, slot * width + output)
+            if slot:
+                value = coefficient(penalty, slot, output, pull, step_of(rule, slot))
+            else:
+                value = pull * load(rule.intercept_steps, output)
+            store(params, slot * outputs + output, value)

@@ -93,7 +93,7 @@ def slope_changes(update: Update, row: int, scratch: Array, replica: Replica) ->
     for output in range(outputs):
         margin = replica_dot(replica, examples.rows, row, outputs * FIELDS, output * FIELDS)
         store(scratch, output, margin if weight > 0 else 0.0)
-    row_terms(update.loss, load(examples.targets, row), scratch, outputs, 0.0)
+    row_terms(update.loss, load(examples.targets, row), scratch, outputs)
     for output in range(outputs):
         slope, at = load(scratch, output), row * outputs + output
         if update.rule.refreshed and update.rule.contended:

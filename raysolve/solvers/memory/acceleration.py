@@ -54,7 +54,7 @@ class Accelerator:
 
         free = np.r_[np.full(outputs, objective.fit_intercept), np.ones(len(directions), bool)]
         model = _penalty_model(face, directions, outputs)
-        best = subspace.minimise(team, model, free, _NEWTON_STEPS, objective.floor)
+        best = subspace.minimise(team, objective.loss, model, free, _NEWTON_STEPS, objective.floor)
         jump = np.zeros_like(merged)
         jump[0] = best.point[:outputs]
         for length, direction in zip(best.point[outputs:], directions, strict=True):

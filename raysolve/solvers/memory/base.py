@@ -44,9 +44,7 @@ class MemorySolver(Solver):
 
         self.step_size = self._first_step()
         self._memory_is_fit = False
-        wanted = settings.accelerate
-        if wanted is None:  # a method that was named runs as published, where it can
-            wanted = team.size > 1 or settings.solver == "auto"
+        wanted = settings.accelerated or (settings.accelerate is None and team.size > 1)
         possible = self.uses_reference and settings.thresholding == "epoch"
         at_once = bool(settings.accelerate) or team.size > 2
         self._accelerator = Accelerator(objective, at_once) if wanted and possible else None
@@ -82,7 +80,7 @@ class MemorySolver(Solver):
         self.last_step = plan.step
         params = self.team.total(len(point.params), workers.run_epoch, plan, reference)
         if not np.isfinite(params.sum()):
-            return Point(params, np.inf, 0)
+            return Point(params, np.inf, np.inf, 0)
         params = self.penalty.project(params)
         if self._accelerator:
             return self._accelerator.improve(point, params, self.penalty)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from raysolve.jit import Array, frozen
+from raysolve.kernels.passes.products import PRESENCE
 from raysolve.kernels.updates import memory
 from raysolve.kernels.updates.clock import Clock
 from raysolve.kernels.updates.delay import descend_with_delay
@@ -57,7 +58,7 @@ def plan_visits(worker: Worker, cap: float | None, *arguments: float) -> tuple[i
     """
     smoothness = row_smoothness(worker, *arguments)
     visits = np.ones(1) if cap is None else np.maximum(np.ceil(smoothness / cap), 1)
-    worker.state = state = MemoryState(worker, visits)
+    state = MemoryState(worker, visits).keep_on(worker)
     return state.pass_length, float((smoothness / visits).max())
 
 
@@ -73,7 +74,7 @@ def count_visits(worker: Worker) -> Partial:
         state.counts = np.r_[shard.n_rows, shard.counts].astype(np.float64)[:, None]
     else:
         ones = np.ones((shard.n_rows, 1))
-        state.counts = worker.accumulate(worker.rows, shard.n_slots, ones, state.visits, power=0)
+        state.counts = worker.accumulate(worker.rows, shard.n_slots, ones, state.visits, PRESENCE)
     return worker.partial(state.counts)
 
 

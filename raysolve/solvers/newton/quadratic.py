@@ -1,22 +1,20 @@
-"""Newton's subproblem: a quadratic model of the loss, plus the true penalty.
+"""Newton's subproblem by products with the Hessian: for groups, or where there is no matrix.
 
 Accelerated proximal steps find which coefficients are at zero or at a bound. Conjugate gradients
 then solve for the others, however badly they are conditioned.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 
 from raysolve.jit import Array
 from raysolve.problem.face import Face
 from raysolve.problem.penalty import Penalty, column, inner
 from raysolve.solvers.newton.hessian import Hessian
+from raysolve.solvers.newton.linear import RIDGES, conjugate_gradients, preconditioner
 
-# Relative to the diagonal. It keeps steps finite along columns that repeat one another.
-_RIDGE = 1e-13
+_RIDGE = RIDGES[0]
 
 
 class QuadraticModel:
@@ -96,8 +94,8 @@ class QuadraticModel:
         direction = conjugate_gradients(
             lambda v: (self._hessian.times(v) + face.curvature(v) + ridge * v) * face.free,
             -(self._slope + face.slope) * face.free,
-            self._preconditioner(face, ridge),
-            target / 2,
+            preconditioner(self._hessian, face.diagonal + ridge, face.free),
+            lambda _, size: size <= (target / 2) ** 2,
             20 if self._hessian.matrix is not None else self._cg_steps(max_products),
         )
         # Short steps stay on the face and are sure to descend; long ones may drop many at once.
@@ -119,51 +117,3 @@ class QuadraticModel:
     def _cg_steps(self, max_products: int) -> int:
         left = max(1, max_products - self._hessian.products)
         return left if self._penalty.smooth else min(left, max(20, max_products // 4))
-
-    def _preconditioner(self, face: Face, ridge: Array) -> Callable[[Array], Array]:
-        extra = face.diagonal + ridge
-        diagonal = self._hessian.diagonal + extra
-        if self._hessian.matrix is None or not face.free.any():
-            return lambda residual: residual / diagonal
-        free = np.flatnonzero(face.free)
-        scale = 1 / np.sqrt(diagonal.flat[free])
-        matrix = self._hessian.matrix[np.ix_(free, free)] * scale * scale[:, None]
-        for jitter in (0.0, 1e-11, 1e-8, 1e-4, 1.0):  # rounding can leave it slightly indefinite
-            np.fill_diagonal(matrix, 1 + jitter)
-            factor, failed = scipy.linalg.lapack.dpotrf(matrix, clean=False)
-            if not failed:
-                break
-
-        def solve(residual: Array) -> Array:
-            solution = np.zeros_like(residual)
-            scaled, _ = scipy.linalg.lapack.dpotrs(factor, scale * residual.flat[free])
-            solution.flat[free] = scale * scaled
-            return solution
-
-        return solve
-
-
-def conjugate_gradients(
-    times: Callable[[Array], Array],
-    right_side: Array,
-    precondition: Callable[[Array], Array],
-    target: float,
-    max_steps: int,
-) -> Array:
-    """Stops when the residual is within `target` in the preconditioner's norm."""
-    solution, residual = np.zeros_like(right_side), right_side
-    direction = precondition(residual)
-    size = inner(residual, direction)
-    for _ in range(max_steps):
-        bent = times(direction)
-        curvature = inner(direction, bent)
-        if not curvature > 0:
-            break
-        solution = solution + size / curvature * direction
-        residual = residual - size / curvature * bent
-        preconditioned = precondition(residual)
-        size, previous = inner(residual, preconditioned), size
-        if size <= target**2:
-            break
-        direction = preconditioned + size / previous * direction
-    return solution

@@ -1,46 +1,45 @@
 """Proximal Newton on a working set: the method for few features, few survivors, or hard data.
 
-No scaling of rows or columns slows it. It forms the Hessian when that is cheap, and otherwise
-uses only products with it.
+No scaling of rows or columns slows it. It forms the Hessian when that is cheap, from a sample of
+the rows if they are many, and keeps it for as long as it serves. Otherwise it uses only products.
 """
 
 import math
+from functools import partial
 
-import numpy as np
-
-from raysolve.blas import serial_blas
 from raysolve.jit import Array
 from raysolve.problem.face import Face
 from raysolve.problem.penalty import inner
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.statistics import Statistics
-from raysolve.shards.worker import Worker, add_tuples
+from raysolve.shards.worker import Worker
+from raysolve.solvers import costs
 from raysolve.solvers.base import Solver, Support
+from raysolve.solvers.newton.active_set import minimise_model
+from raysolve.solvers.newton.expansion import Expansion
 from raysolve.solvers.newton.hessian import Hessian
+from raysolve.solvers.newton.line_search import best_length
 from raysolve.solvers.newton.quadratic import QuadraticModel
+from raysolve.solvers.newton.working_set import EVERYTHING, WorkingSet, working_set
 from raysolve.solvers.settings import Settings
 
-_LARGEST_MATRIX = 5000  # coefficients: 200 MB
-_SMALLEST_WORKING_SET = 100
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 50, 2000
 _ACCURACY = 0.1  # of each solve that uses only products
-_MAX_PROBES = 100
-# Work that takes a few milliseconds, in matrix entries visited.
-NEGLIGIBLE_COST = 5e6
+_SAMPLED_ROWS_PER_CELL = 12
+# A Hessian is dated once margins have moved this far, or a step gains this share of the last one.
+_FAR, _SLOW = 0.3, 0.15
+# A step is lengthened, up to so many times, if this share of its slope is left at its end.
+_LONGEST, _STEEP = 81.0, 0.25
 
 
-def matrix_cost(stats: Statistics, slots: int) -> float:
-    """The work to form and factor the Hessian on the commonest slots, in entries visited."""
-    size = slots * stats.outputs
-    if size > _LARGEST_MATRIX:
-        return math.inf
-    blocks = stats.outputs * (stats.outputs + 1) / 2
-    # BLAS does some 25 multiplications in the time that a sparse kernel takes for one entry.
-    if stats.dense:
-        pairs = stats.n_rows * slots**2 / 25
-    else:
-        pairs = min(stats.entry_pairs, stats.n_rows * slots**2)
-    return blocks * pairs / 2 + 10 * size**2 + size**3 / 75
+def sample_size(stats: Statistics, slots: int, quadratic: bool, growth: float = 1) -> float | None:
+    """How many rows to form the Hessian from; None for all."""
+    whole, evaluation = costs.gram(stats, slots), costs.evaluation(stats)
+    if not stats.dense or whole <= (8 if quadratic else 2) * evaluation + costs.NEGLIGIBLE:
+        return None
+    affordable = stats.n_rows * evaluation / (2 * whole)
+    rows = growth * max(_SAMPLED_ROWS_PER_CELL * slots * stats.outputs, affordable)
+    return rows if rows < stats.n_rows / 3 else None
 
 
 class Newton(Solver):
@@ -53,111 +52,149 @@ class Newton(Solver):
         self._caution = 1.0 if objective.loss.robust else 0.0
         self._max_products, self._products = _FIRST_PRODUCTS, 0
         self._ridge = 1e-2
+        self._hessian: Hessian | None = None
+        self._expansion: Expansion | None = None
+        self._sample_growth = 1.0
+        self._drift, self._slow = 0.0, False  # since the Hessian was formed
+        self._promised = -math.inf  # by the last step's model
+
+    def restart(self, point: Point) -> Point:
+        objective, stats = self.objective, self.stats
+        self.penalty, self._promised, self._slow = objective.penalty, -math.inf, False
+        pays = costs.gram(stats, stats.n_slots) + 30 * stats.n_slots**2 < 50 * costs.evaluation(
+            stats
+        )
+        if objective.loss.quadratic and self._expansion is None and pays:
+            point = objective.visit(point)
+            self._hessian = Hessian(objective, None, Worker.curvatures, explicit=True)
+            self._expansion = Expansion(objective, self._hessian, point, self.settings.tol)
+        return objective.point(point.params, point.loss, point.gradient)
 
     def advance(self, point: Point, epoch: int) -> Point:
-        point = self.objective.visit(point)
-        with serial_blas():
-            step, target = self._newton_step(point)
-        return self._line_search(point, step, target)
+        if point.gradient is None:
+            point = self.objective.visit(point)
+        chosen = EVERYTHING if self._expansion else working_set(self.penalty, point)
+        hessian = self._kept_hessian(chosen)
+        if hessian is None:
+            point = self.objective.visit(point)
+            hessian = self._new_hessian(chosen.slots)
+        target = self._model_minimum(point, hessian, chosen.complete)
+        new = self.move_towards(point, target)
+        if hessian is self._hessian and not self._is_exact(hessian):
+            self._learn(hessian, point, new)
+        return new
+
+    def move_towards(self, point: Point, target: Array) -> Point:
+        if target.shape[1] > 1:
+            target = self.penalty.without_common_shift(target)
+        objective, step = self.objective, target - point.params
+        assert point.gradient is not None
+        promised = inner(point.gradient, step) + self.penalty.change(point.params, target)
+        self._slow, self._promised = promised < _SLOW * self._promised, promised
+        # Rounding hides so small a gain, yet the step still brings the gradient down.
+        slack = 1e-11 * point.value if -promised < 1e-10 * point.value else 0.0
+        trial = (self._expansion or objective).evaluate(target)
+        if trial.value <= point.value + promised / 10 + slack:
+            self._caution /= 10
+            return trial if objective.loss.quadratic else self._lengthened(point, trial, promised)
+        self._caution, self._slow = min(1.0, 30 * self._caution), True
+        objective.leave()
+        self.team.each(Worker.move_to, point.params)
+        length = best_length(objective, self.penalty, point.params, step, promised, 1.0)
+        trial = objective.evaluate(self.penalty.project(point.params + length * step))
+        return trial if trial.value <= point.value + slack else point
 
     def polish(self, point: Point) -> Point:
         """Where a step costs next to nothing, go on to the optimum itself."""
-        cost = matrix_cost(self.stats, self.stats.n_slots)
-        if cost > NEGLIGIBLE_COST or self.team.size > 1 or self.penalty.max_nonzero:
+        cost = costs.hessian(self.stats, self.stats.n_slots)
+        if cost > costs.NEGLIGIBLE or self.team.size > 1 or self.penalty.max_nonzero:
             return point
         for _ in range(4):
-            previous, point = point, self.advance(point, 0)
-            if previous.value - point.value <= 1e-16 * point.value:
+            scale = self.objective.scale(point.value, 1.0)
+            solved = self.objective.loss.quadratic and point.value - point.bound <= 1e-10 * scale
+            if solved or -self._promised <= 1e-10 * scale:
                 break
+            point = self.advance(point, 0)
         return point
 
-    def _newton_step(self, point: Point) -> tuple[Array, Array]:
-        """The step to the model's minimum, and that minimum with its zeros exact."""
-        assert point.gradient is not None
-        slots = self._working_set(point)
-        chosen = slice(None) if slots is None else slots
-        origin = point.params[chosen]
-        explicit = self._matrix_pays(len(origin))
-        hessian = Hessian(self.objective, slots, self._caution, explicit)
-        model = QuadraticModel(
-            hessian,
-            hessian.centred(point.gradient[chosen]),
-            origin,
-            self.penalty if slots is None else self.penalty.take(slots),
-            self.objective.fit_intercept,
-        )
-        noise = 1e-15 * math.sqrt(point.value)
-        if explicit:
-            model.minimise(1e-4, noise, 1000 if len(origin) < 500 else 300)
-        else:
-            if not self.penalty.smooth:
-                model.ridge = self._ridge
-            if not model.minimise(_ACCURACY, noise, self._max_products):
-                self._max_products = min(2 * self._max_products, _MOST_PRODUCTS)
-            self._products, self._ridge = hessian.products, model.ridge
-        step, target = np.zeros_like(point.params), point.params.copy()
-        step[chosen] = hessian.uncentred(model.params - origin)
-        target[chosen] = model.params
-        target[0] = point.params[0] + step[0]
-        return step, target
+    def _is_exact(self, hessian: Hessian) -> bool:
+        return self.objective.loss.quadratic and not hessian.sampled
 
-    def _matrix_pays(self, slots: int) -> bool:
-        stats = self.stats
-        entries = min(stats.n_entries, stats.n_rows * slots) * stats.outputs
-        product = entries * (0.5 if stats.dense else 2) + 1e5 * self.team.size
-        return matrix_cost(stats, slots) <= max(20, 2 * self._products) * product + NEGLIGIBLE_COST
-
-    def _working_set(self, point: Point) -> Array | None:
-        """The slots in use, and as many of those that most want to be; None for all."""
-        penalty, params = self.penalty, point.params
-        if penalty.smooth or len(params) <= 2 * _SMALLEST_WORKING_SET:
+    def _kept_hessian(self, chosen: WorkingSet) -> Hessian | None:
+        kept = self._hessian
+        if kept is None or not chosen.lies_in(kept.slots):
             return None
-        assert point.gradient is not None
-        violation = penalty.violation_at_zero(point.gradient)
-        in_use = np.asarray(params.any(axis=1))
-        room = max(_SMALLEST_WORKING_SET, int(in_use.sum()))
-        violation[in_use] = 0
-        waiting = np.flatnonzero(violation)
-        if waiting.size > room:
-            waiting = waiting[np.argpartition(violation[waiting], -room)[-room:]]
-        in_use[waiting] = in_use[0] = True
-        if penalty.group_of is not None:
-            in_use = (penalty.group_sums(in_use[:, None]) > 0)[penalty.group_of]
-        return np.flatnonzero(in_use) if in_use.mean() < 0.7 else None
+        if self._is_exact(kept) or not (self._drift > _FAR or self._slow):
+            return kept
+        if kept.sampled and self._drift <= _FAR:
+            self._sample_growth *= 2
+        return None
 
-    def _line_search(self, point: Point, step: Array, target: Array) -> Point:
+    def _new_hessian(self, slots: Array | None) -> Hessian:
+        stats, quadratic = self.stats, self.objective.loss.quadratic
+        size = stats.n_slots if slots is None else slots.size
+        rows = sample_size(stats, size, quadratic, self._sample_growth)
+        forming = costs.gram(stats, size, rows)
+        product = costs.gradient_pass(stats, min(stats.n_entries, stats.n_rows * size))
+        by_products = max(60, 2 * self._products) * (product + costs.ROUND * self.team.size)
+        explicit = forming + costs.factoring(stats, size) <= by_products + costs.NEGLIGIBLE
+        self._hessian, self._drift = None, 0.0
+        self._promised = min(self._promised, -math.inf if self._slow else 0.0)
+        curvature = partial(Worker.curvatures, caution=self._caution)
+        hessian = Hessian(self.objective, slots, curvature, explicit, rows if explicit else None)
+        if explicit and (quadratic or rows or forming > costs.NEGLIGIBLE):
+            self._hessian = hessian
+        return hessian
+
+    def _learn(self, hessian: Hessian, old: Point, new: Point) -> None:
+        assert old.gradient is not None
+        assert new.gradient is not None
+        step, change = new.params - old.params, new.gradient - old.gradient
+        if not self.objective.loss.quadratic:
+            mean_square = max(inner(step, change), 0.0) / hessian.diagonal[0].sum()
+            self._drift += math.sqrt(mean_square) / (self.objective.loss.width or 1.0)
+        if self._drift <= _FAR:
+            hessian.learn(step, change)
+
+    def _model_minimum(self, point: Point, hessian: Hessian, complete: bool) -> Array:
         assert point.gradient is not None
-        promised = inner(point.gradient, step) + self.penalty.change(point.params, target)
-        # Rounding hides so small a gain, yet the step still brings the gradient down.
-        slack = 1e-11 * point.value if -promised < 1e-10 * point.value else 0.0
-        if (trial := self.objective.evaluate(target)).value <= point.value + promised / 10 + slack:
-            self._caution /= 10
+        origin, intercept = hessian.taken(point.params), self.objective.fit_intercept
+        penalty = self.penalty if hessian.slots is None else self.penalty.take(hessian.slots)
+        problem = hessian, hessian.centred_gradient(hessian.taken(point.gradient)), origin, penalty
+        noise = 1e-15 * math.sqrt(point.value)
+        if hessian.matrix is not None and penalty.group_of is None:
+            accuracy = (1e-8 if self._is_exact(hessian) else 1e-3) if complete else 0.03
+            params = minimise_model(*problem, intercept, accuracy, noise)
+        else:
+            model = QuadraticModel(*problem, intercept)
+            self._minimise_by_products(model, hessian, noise)
+            params = model.params.copy()
+        params[0] = origin[0] + hessian.uncentred_step(params - origin)[0]
+        return hessian.spread(params, point.params)
+
+    def _minimise_by_products(self, model: QuadraticModel, hessian: Hessian, noise: float) -> None:
+        if hessian.matrix is not None:
+            hessian.products = 0
+            model.minimise(1e-4, noise, 1000 if len(model.params) < 500 else 300)
+            return
+        if not self.penalty.smooth:
+            model.ridge = self._ridge
+        if not model.minimise(_ACCURACY, noise, self._max_products):
+            self._max_products = min(2 * self._max_products, _MOST_PRODUCTS)
+        self._products, self._ridge = hessian.products, model.ridge
+
+    def _lengthened(self, point: Point, trial: Point, promised: float) -> Point:
+        """Go on past a step that fell short, as steps do on the tail of an exponential."""
+        assert trial.gradient is not None
+        step = trial.params - point.params
+        left = inner(trial.gradient, step) + self.penalty.change(trial.params, trial.params + step)
+        if not left < _STEEP * promised < 0:
             return trial
-        self._caution = min(1.0, 30 * self._caution)
-        length = self._best_length(point, step, promised)
-        trial = self.objective.evaluate(self.penalty.project(point.params + length * step))
-        return trial if trial.value <= point.value + slack else point
-
-    def _best_length(self, point: Point, step: Array, promised: float) -> float:
-        """Search the line closely, on cached margins.
-
-        Backtracking would stop short of the rows whose curvature the model has yet to learn.
-        """
-        self.objective.leave()
-        self.team.each(Worker.move_to, point.params)
-        self.team.each(Worker.set_directions, [step], 0)
-        short, long, length = 0.0, 1.0, 1.0
-        for _ in range(_MAX_PROBES):
-            at = np.r_[np.zeros(self.stats.outputs), length]
-            _, gradient, hessian = add_tuples(self.team.each(Worker.probe, at, 0.0))
-            face = Face(self.penalty, point.params + length * step, True)
-            slope = gradient[-1] + inner(face.slope, step)
-            if abs(slope) <= -promised / 20:
-                return length
-            short, long = (length, long) if slope < 0 else (short, length)
-            length -= slope / (hessian[-1, -1] + inner(face.curvature(step), step))
-            if long - short <= 1e-9 * long:
-                break
-            if not short < length < long:
-                length = math.sqrt(short * long) if short else long / 8
-        return short
+        face = Face(self.penalty, trial.params, self.objective.fit_intercept)
+        step *= face.free
+        slope, limit = inner(trial.gradient + face.slope, step), min(_LONGEST, face.room(step))
+        if not (slope < 0 and limit > 0.1):
+            return trial
+        length = best_length(self.objective, self.penalty, trial.params, step, slope, limit)
+        further = self.objective.evaluate(face.project(trial.params + length * step))
+        return further if further.value <= trial.value * (1 + 1e-14) else trial

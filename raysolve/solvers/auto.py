@@ -1,0 +1,138 @@
+"""What `auto` does: estimate what each method would cost, and revise that as the fit goes."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from raysolve.shards.objective import Objective, Point
+from raysolve.solvers import costs
+from raysolve.solvers.newton.solver import sample_size
+
+_CANDIDATES = "newton", "sdca", "kromagnon"
+_DESCRIPTIONS = {
+    "newton": "Newton's method",
+    "sdca": "dual ascent",
+    "kromagnon": "variance-reduced steps",
+}
+# A change of method loses what the last one had built up, so it has to promise this much.
+_WORTH_A_CHANGE = 1.5
+_PRODUCTS = 400  # that Newton's method takes where it cannot form the Hessian
+
+
+class Choice(NamedTuple):
+    solver: str
+    reason: str
+
+
+def first_choice(objective: Objective, usable: Sequence[str], start: np.ndarray) -> Choice:
+    candidates = [name for name in _CANDIDATES if name in usable]
+    if len(candidates) < 2:
+        return Choice((candidates or usable)[0], "it takes the settings that were given")
+    if "newton" in candidates and _is_small(objective):
+        return Choice("newton", "the problem is small enough to solve exactly")
+    # The solver's start reuses this evaluation.
+    point = objective.evaluate(start) if _selects_features(objective) else None
+    estimates = {name: _estimate(objective, name, point) for name in candidates}
+    best, second, *_ = sorted(estimates, key=estimates.__getitem__)
+    gradient = costs.evaluation(objective.stats)
+    reason = (
+        f"{_DESCRIPTIONS[best]} should cost about {estimates[best] / gradient:.0f} gradients, "
+        f"against {estimates[second] / gradient:.0f} for {_DESCRIPTIONS[second]}"
+    )
+    return Choice(best, reason)
+
+
+def better_choice(
+    objective: Objective,
+    current: str,
+    untried: Sequence[str],
+    point: Point,
+    passes_done: float,
+    passes_left: float,
+) -> str | None:
+    """A method that should finish sooner than the current one, whose rate gives `passes_left`."""
+    others = [name for name in _CANDIDATES if name in untried and name != current]
+    if not others or (current == "newton" and _is_small(objective)):
+        return None
+    if current == "newton":  # its passes say little of its cost, which follows its working set
+        spent, left = math.inf, _estimate(objective, current, point)
+    else:
+        each = costs.stochastic_pass(objective.stats)
+        spent, left = passes_done * each, passes_left * each
+        others = [name for name in others if name == "newton"]  # the others suffer alike
+    estimates = {name: _estimate(objective, name, point) for name in others}
+    best = min(estimates, key=estimates.__getitem__, default=None)
+    # A rate seen over a small part of the other's cost is not worth acting on.
+    if best and left > _WORTH_A_CHANGE * estimates[best] and spent > estimates[best] / 3:
+        return best
+    return None
+
+
+def _is_small(objective: Objective) -> bool:
+    return costs.hessian(objective.stats, objective.stats.n_slots) <= costs.NEGLIGIBLE
+
+
+def _selects_features(objective: Objective) -> bool:
+    penalty = objective.penalty
+    return bool(penalty.l1 or penalty.group_strength or penalty.max_nonzero)
+
+
+def _estimate(objective: Objective, solver: str, point: Point | None) -> float:
+    """To the default tolerance."""
+    if solver == "newton":
+        return _newton_cost(objective, _likely_slots(objective, point))
+    each, stiffness = costs.stochastic_pass(objective.stats), objective.stiffness
+    if solver == "kromagnon":
+        passes = 8 + 4 * stiffness if stiffness < math.inf else 80
+        return passes * (each + costs.evaluation(objective.stats)) * 1.2
+    return _dual_passes(objective) * each
+
+
+def _dual_passes(objective: Objective) -> float:
+    stats, penalty = objective.stats, objective.penalty
+    if not penalty.has_dual:
+        return 300
+    passes = 90.0
+    if penalty.strongly_convex:
+        # Centres take care of a few heavy columns, so it is the usual entry that counts.
+        usual = (
+            stats.typical_square * stats.n_entries / stats.n_rows / (stats.mean_square_norm or 1)
+        )
+        stiffness = objective.stiffness * min(1.0, usual)
+        passes = 7 + 5 * math.log2(1 + min(objective.stiffness, 4 * stiffness + 4)) + stiffness**0.5
+        if penalty.l1:
+            passes = min(passes, 90.0)
+    return passes * (2 if stats.dense else 1)  # dense columns tend to be correlated
+
+
+def _likely_slots(objective: Objective, point: Point | None) -> int:
+    """How many Newton's method will be working on by the end."""
+    stats, penalty = objective.stats, objective.penalty
+    if point is None or not _selects_features(objective):
+        return stats.n_slots
+    if penalty.max_nonzero:
+        return min(stats.n_slots, 2 * penalty.max_nonzero + 1)
+    in_use = point.params.any(axis=1)
+    count = waiting = int(np.count_nonzero(in_use))
+    if point.gradient is not None:
+        waiting = int(np.count_nonzero(~in_use & (penalty.violation_at_zero(point.gradient) > 0)))
+    # About a third of those that want to come into use do so, but no more than there are rows.
+    return int(min(stats.n_slots, 1.1 * count + waiting / 3 + 1, max(count, stats.n_rows)))
+
+
+def _newton_cost(objective: Objective, slots: int) -> float:
+    stats, quadratic = objective.stats, objective.loss.quadratic
+    rows = sample_size(stats, slots, quadratic)
+    hessians = 1 if quadratic and not rows else 4
+    steps = 2 if hessians == 1 else 12
+    if slots < stats.n_slots:  # the working set has to grow
+        hessians, steps = 2 + hessians // 2, steps + 6
+    factors = hessians + (steps - hessians) / 2 if hessians > 1 else 1
+    explicit = hessians * costs.gram(stats, slots, rows) + factors * costs.factoring(stats, slots)
+    product = costs.gradient_pass(stats, min(stats.n_entries, stats.n_rows * slots))
+    by_products = (
+        _PRODUCTS * (product + 10 * slots * stats.outputs) * (1 if objective.penalty.smooth else 3)
+    )
+    return min(explicit, by_products) + steps * costs.evaluation(stats)

@@ -1,0 +1,61 @@
+"""What the steps of the methods cost, in rough nanoseconds of one core.
+
+They are estimates from sizes, never readings of a clock, so that a seeded fit repeats exactly.
+Only their ratios matter.
+"""
+
+import math
+
+from raysolve.shards.statistics import Statistics
+
+LARGEST_MATRIX = 5000  # cells: 200 MB
+NEGLIGIBLE = 5e6
+ROUND = 3e4  # Python's share of one call to the workers
+_BLAS_FLOP = 1 / 30
+
+
+def gradient_pass(stats: Statistics, entries: float | None = None) -> float:
+    """A product with the matrix and one with its transpose, or with so many of its entries."""
+    outputs = stats.outputs
+    if stats.dense:
+        per_entry = 0.8 if outputs == 1 else 0.8 + 0.15 * outputs
+    else:
+        per_entry = 1.6 if outputs == 1 else 5 + 0.5 * outputs
+    return (stats.n_entries if entries is None else entries) * per_entry + 2 * ROUND
+
+
+def evaluation(stats: Statistics) -> float:
+    """The objective, its gradient and its gap."""
+    return gradient_pass(stats) + 25 * stats.n_rows * stats.outputs + 6 * ROUND
+
+
+def stochastic_pass(stats: Statistics) -> float:
+    """One update for each row, with its share of the stop tests."""
+    outputs = stats.outputs
+    if outputs == 1:
+        per_entry, per_row = (1.3 if stats.dense else 3.0), 80.0
+    else:
+        per_entry, per_row = (2.0 if stats.dense else 5.0) + 0.3 * outputs, 200.0 + 12 * outputs
+    return stats.n_entries * per_entry + stats.n_rows * per_row + 8 * ROUND
+
+
+def gram(stats: Statistics, slots: int, rows: float | None = None) -> float:
+    """Forming the Hessian on the commonest slots, from all rows or so many."""
+    if slots * stats.outputs > LARGEST_MATRIX:
+        return math.inf
+    rows = stats.n_rows if rows is None else rows
+    if stats.dense:
+        block = rows * slots * (slots * _BLAS_FLOP + 3)
+    else:
+        block = 0.8 * min(stats.entry_pairs, rows * slots**2) + 2 * stats.n_entries
+    return stats.outputs * (stats.outputs + 1) / 2 * (block + 5 * slots**2 + ROUND)
+
+
+def factoring(stats: Statistics, slots: int) -> float:
+    """Cholesky's. It runs on one thread while the others wait."""
+    cells = slots * stats.outputs
+    return (cells**3 / 3 * _BLAS_FLOP + 4 * cells**2) * stats.n_threads
+
+
+def hessian(stats: Statistics, slots: int) -> float:
+    return gram(stats, slots) + factoring(stats, slots)

@@ -1,0 +1,1 @@
+"""Dual coordinate ascent, with its moving centre and its gap."""

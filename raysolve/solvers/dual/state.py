@@ -1,0 +1,244 @@
+"""The worker's side of dual ascent."""
+
+import math
+import os
+from functools import partial
+
+import numpy as np
+
+from raysolve.jit import Array, frozen
+from raysolve.jit.lanes import LANES
+from raysolve.kernels.passes import margins
+from raysolve.kernels.passes.products import SQUARE
+from raysolve.kernels.updates import dual
+from raysolve.kernels.updates.clock import Clock
+from raysolve.kernels.updates.multinomial_dual import RowSpace, ascend_classes
+from raysolve.kernels.updates.replica import Replica
+from raysolve.problem.penalty import column, inner
+from raysolve.shards import sharing
+from raysolve.shards.objective import Point
+from raysolve.shards.products import Product, blocks
+from raysolve.shards.worker import SolverState, Worker
+from raysolve.solvers.dual.bound import dual_value
+from raysolve.solvers.dual.centre import STIFFNESS, total_strengths
+from raysolve.solvers.dual.forecast import Forecast
+from raysolve.threads import scratch
+
+# Stragglers appear where a row moves its own margin this many times faster than its loss bends.
+# One holds so many times the mean row's part of the gap.
+_STIFF, _STRAGGLING, _MAX_REVISITS = 4, 15, 30
+_MOMENTUM = float(os.environ.get("B", 0.65))
+# No row's curvature counts as less than this share of the mean, since it may come back.
+_LEAST_CURVATURE = float(os.environ.get("FL", 0.01))
+_IDLE_SHARE = float(
+    os.environ.get("ACT", 0.02)
+)  # what a coefficient at zero counts for, as it may come into use
+
+
+class DualState(SolverState):
+    def __init__(
+        self,
+        worker: Worker,
+        intercept_square: float,
+        curvature: float,
+        class_shares: Array,
+        mode: str,
+        centred: bool,
+    ) -> None:
+        """Features may borrow a penalty around a centre only if `centred`."""
+        shard, outputs, loss, penalty = worker.shard, worker.outputs, worker.loss, worker.penalty
+        self._worker, self._centred, self._intercept = worker, centred, intercept_square > 0
+        self._duals = np.zeros((shard.n_rows, outputs))
+        width = 1 if outputs == 1 else -(-outputs // LANES) * LANES
+        self._table = scratch(shard.n_slots * width).reshape(-1, width)
+        self._pulls, cells = self._table[:, :outputs], self._table.reshape(-1, 1)
+        plan = sharing.plan_for(worker, mode, cells)
+        self._sweeper = sharing.Sweeper(worker.threads, cells, plan, 1 / plan.damping, width)
+        self._serial = sharing.Sweeper(worker.threads, cells, sharing.SharingPlan.atomic(1))
+        trusted_move = math.inf if loss.quadratic else 0.2 * loss.never_flat
+        norms, empty = frozen(shard.square_norms), np.zeros(0)
+        self._rule = dual.DualRule(
+            empty, empty, norms, curvature, loss.bounded_curvature, trusted_move, 1.0
+        )
+        stiffness = curvature * norms.max() * worker.examples.weights.max()
+        self._notes = dual.RowNotes(
+            np.zeros(norms.size if centred or stiffness > _STIFF * penalty.l2 else 0),
+            np.full(norms.size if centred else 0, curvature),
+        )
+        # A rare class's intercept has little curvature, and so needs to borrow little.
+        spreads = class_shares * (1 - class_shares) if outputs > 1 else np.ones(1)
+        self._class_factors = spreads / spreads.max()
+        self._plain_intercept = penalty.l2 / intercept_square if self._intercept else 0.0
+        self._passes, self._next_revision, self.restraint = 0, 1, 1.0
+        self._centre = self._borrowed = self._previous = np.zeros((0, outputs))
+        self.forecast = Forecast()
+
+    def start(self, params: Array, gradient: Array | None) -> None:
+        """From the worker's slopes, whose gradient this is, or else from zero."""
+        self._choose_steps(params, known_support=gradient is not None)
+        if gradient is not None:
+            scale = max((1.0, 0.4, 0.15, 0.0), key=partial(self._start_value, gradient))
+            np.multiply(self._worker.slopes, scale, out=self._duals)
+            self._pulls -= scale * gradient
+
+    def sweep(self, share_of_rows: float, seed: int) -> None:
+        worker, shard = self._worker, self._worker.shard
+        if self._passes:
+            self._move_centre()
+        self._passes += 1
+        order = sharing.shuffled(shard.n_rows, seed, worker.threads, sharing.block_size(shard))
+        order = order[: math.ceil(share_of_rows * order.size)]
+        gap = self._ascend(self._sweeper, order, seed)
+        if self._notes.slacks.size and share_of_rows == 1:
+            self._revisit_stragglers(gap, seed)
+        self.forecast.note_pass(gap, share_of_rows)
+
+    def evaluate(self) -> Point:
+        worker, bound = self._worker, 0.0
+        point = self.measure(self._params(len(self._table)))
+        if worker.penalty.has_dual and np.isfinite(point.value):
+            gradient = np.negative(self._pulls)
+            gradient[: len(self._centre)] += self._borrowed * self._centre
+            local = len(self._centre) == 1 and worker.penalty.strongly_convex
+            bound = dual_value(worker, self._duals, gradient, self._intercept, local)
+        bound = bound if bound > 0 else 0.0
+        self.forecast.note_test(point.value - bound)
+        return Point(point.params, point.loss, point.value, point.nonzeros, bound=bound)
+
+    def measure(self, params: Array) -> Point:
+        """The objective, a block of rows at a time, so that no margin has to be kept."""
+        worker, (rows, targets, weights) = self._worker, self._worker.examples
+        product = Product(rows, params) if params[1:64].any() or params[1:].any() else None
+        add = margins.sum_losses if worker.outputs == 1 else margins.sum_multinomial_losses
+
+        def loss_on(_: int, first: int, last: int) -> float:
+            total = 0.0
+            for part in blocks(first, last, worker.outputs):
+                values, slopes = np.empty((2, part.stop - part.start, worker.outputs))
+                if product:
+                    product.fill(values, part.start, part.stop)
+                else:
+                    values[:] = params[0]
+                own = weights[part] if weights.size > 1 else weights
+                total += add(worker.loss_terms, targets[part], own, values, slopes, 0, len(values))
+            return total
+
+        loss = sum(worker.threads.over_rows(rows.starts, loss_on))
+        worker.activity.entries += product.entries / 2 if product else 0
+        penalty, nonzeros = worker.penalty.value_and_nonzeros(params, worker.threads)
+        return Point(params, loss, max(loss, 0.0) + penalty, nonzeros)
+
+    def _params(self, slots: int) -> Array:
+        worker, params = self._worker, np.empty((slots, self._worker.outputs))
+        arguments = worker.penalty.terms, self._rule, self._table, params
+        worker.threads.split(slots, lambda *span: dual.coefficients(*arguments, *span))
+        return params
+
+    def _start_value(self, gradient: Array, scale: float) -> float:
+        """The dual objective of the centred problem, but for a constant and for any bounds."""
+        kept = self._pulls.copy()
+        self._pulls -= scale * gradient
+        params, pulls = self._params(len(kept)), self._pulls.copy()
+        self._pulls[:] = kept
+        thresholds = self._worker.penalty.l1 * column(self._worker.penalty.weights, len(kept), 0.0)
+        value = (
+            inner(thresholds * np.abs(params), np.ones_like(params)) - inner(pulls, params)
+        ) / 2
+        value -= self._worker.total_conjugate(scale)
+        return value if np.isfinite(value) else -math.inf
+
+    # Centres
+
+    def _move_centre(self) -> None:
+        """For the intercept alone, this is the method of multipliers for `sum(duals) = 0`."""
+        if self._centred and self._passes >= self._next_revision:
+            self._next_revision = 2 * self._passes + 1
+            previous = self._previous
+            self._choose_steps(self._params(len(self._table)), known_support=True)
+            if len(previous) != len(self._centre):
+                return
+            current, self._previous = self._centre, previous
+        else:
+            current = self._params(len(self._centre))
+        momentum = _MOMENTUM / self.restraint if len(current) > 1 and self._passes > 1 else 0.0
+        centre = current + momentum * (current - self._previous)
+        self._pulls[: len(centre)] += self._borrowed * (centre - self._centre)
+        self._centre, self._previous = centre, current
+
+    def _choose_steps(self, params: Array, known_support: bool) -> None:
+        """Decide what each slot borrows, and put the centres at these parameters."""
+        penalty = self._worker.penalty
+        own = penalty.l2 * penalty.weights
+        totals = self._total_strengths(params, known_support) if self._centred else None
+        if totals is None:
+            borrowed = np.array([[self._plain_intercept]])
+            steps = 1 / np.where(own > 0, own, np.inf)
+        else:
+            own = np.broadcast_to(own, totals.size)
+            count = 1 + np.flatnonzero(totals > own).max(initial=0)
+            borrowed = (totals - own)[:count, None]
+            borrowed[0] = totals[0] * self._intercept
+            steps = 1 / totals[: count + 1 if penalty.weights.size == 1 else None]
+        borrowed = np.repeat(borrowed, self._worker.outputs, axis=1)
+        borrowed[0] *= self._class_factors
+        intercept_steps = 1 / np.where(borrowed[0] > 0, borrowed[0], np.inf)
+        self._rule = self._rule._replace(intercept_steps=intercept_steps, steps=steps)
+        self._pulls[: len(self._centre)] -= self._borrowed * self._centre
+        self._borrowed, self._centre = borrowed, params[: len(borrowed)].copy()
+        self._previous = self._centre
+        self._pulls[: len(borrowed)] += borrowed * self._centre
+
+    def _total_strengths(self, params: Array, known_support: bool) -> Array | None:
+        """None if the features' own L2 is enough."""
+        worker, shard, penalty = self._worker, self._worker.shard, self._worker.penalty
+        weights, curvatures = worker.examples.weights, self._notes.curvatures
+        weighted = weights * curvatures
+        budget = STIFFNESS * shard.n_rows / self.restraint
+        if penalty.weights.size == 1 and inner(weighted, shard.square_norms) < budget * penalty.l2:
+            return None
+        floored = (curvatures + _LEAST_CURVATURE * (weighted.sum() or self._rule.curvature))[
+            :, None
+        ]
+        sums = worker.accumulate(worker.rows, shard.n_slots, floored, weights, SQUARE)[:, 0]
+        counts = np.maximum(np.concatenate([[shard.n_rows], shard.counts]), 1.0)
+        in_use = np.ones(shard.n_slots)
+        if penalty.l1 and known_support:
+            in_use = np.where(params.any(axis=1), 1.0, _IDLE_SHARE)
+        in_use[0] = self._intercept
+        own = penalty.l2 * column(penalty.weights, shard.n_slots, 0.0)[:, 0]
+        return total_strengths(np.where(sums > 1e-290, sums, 1.0), counts, own, in_use, budget)
+
+    # Passes
+
+    def _ascend(self, sweeper: sharing.Sweeper, order: Array, seed: int) -> float:
+        worker, shard = self._worker, self._worker.shard
+        rule = self._rule._replace(amplification=sweeper.plan.damping)
+        common = worker.penalty.terms, rule, self._duals, self._notes
+
+        def work(replica: Replica, clock: Clock) -> float:
+            if worker.outputs == 1:
+                return dual.ascend(worker.examples, worker.loss_terms, *common, replica, clock)
+            return ascend_classes(worker.examples, *common, self._row_space(), replica, clock)
+
+        gaps, activity = sweeper.sweep(order, work, seed, shard.n_entries / shard.n_rows)
+        worker.activity += activity
+        return sum(gaps)
+
+    def _row_space(self) -> RowSpace:
+        entries, width = int(np.diff(self._worker.rows.starts).max()) + 1, self._table.shape[1]
+        by_entry = scratch(entries).view(np.int64), scratch(entries), scratch(entries)
+        return RowSpace(*by_entry, *scratch(6 * width).reshape(6, width))
+
+    def _revisit_stragglers(self, gap: float, seed: int) -> None:
+        """Under weak L2 a few rows that nearly repeat one another come to hold most of the gap.
+
+        One thread takes them again and again, for a small part of a pass's time.
+        """
+        slacks = self._notes.slacks
+        stragglers = np.flatnonzero(slacks > _STRAGGLING * gap / slacks.size).astype(np.uint32)
+        if not stragglers.size or slacks[stragglers].sum() <= gap / 10:
+            return
+        affordable = slacks.size // (4 * self._worker.threads.count * stragglers.size)
+        if repeats := min(affordable, _MAX_REVISITS):
+            order = np.random.default_rng(seed).permutation(np.tile(stragglers, repeats))
+            self._ascend(self._serial, order, seed)

@@ -1,0 +1,55 @@
+"""A close search along a line, on cached margins.
+
+It goes by slopes, which keep their meaning where the objective's changes are lost in rounding.
+"""
+
+import math
+
+import numpy as np
+
+from raysolve.jit import Array
+from raysolve.problem.face import Face
+from raysolve.problem.penalty import Penalty, inner
+from raysolve.shards.objective import Objective
+from raysolve.shards.worker import Worker, add_tuples
+
+_MAX_PROBES = 100
+_FLAT = 0.05  # of the slope at the start
+
+
+def best_length(
+    objective: Objective, penalty: Penalty, origin: Array, step: Array, slope: float, limit: float
+) -> float:
+    """About where the objective is least, up to `limit` steps on. `slope` is that at the origin.
+
+    The workers must be at the origin, and stay there.
+    """
+    team, outputs = objective.team, objective.stats.outputs
+    team.each(Worker.set_directions, [step], 0)
+
+    def derivatives(length: float) -> tuple[float, float]:
+        at = np.array([0.0] * outputs + [length])
+        _, gradient, hessian = add_tuples(team.each(Worker.probe, at, 0.0))
+        face = Face(penalty, origin + length * step, True)
+        bend = hessian[-1, -1] + inner(face.curvature(step), step)
+        return gradient[-1] + inner(face.slope, step), bend
+
+    short, long, length, cut, last_move = 0.0, math.inf, min(1.0, limit), 0.25, math.inf
+    for _ in range(_MAX_PROBES):
+        here, bend = derivatives(length)
+        short, long = (length, long) if here < 0 else (short, length)  # overflow counts as too long
+        if long == math.inf:
+            # On the tail of an exponential the slope is flat long before it turns.
+            if length == limit:
+                return length
+            length = min(3 * length, limit)
+            continue
+        if abs(here) <= -_FLAT * slope:
+            return length
+        if long - short <= 1e-9 * long:
+            break
+        guess = length - here / bend if bend > 0 else math.nan
+        if not (short < guess < long and abs(guess - length) < last_move / 2):
+            guess, cut = math.sqrt(short * long) or max(long * cut, 1e-300), cut**2
+        length, last_move = guess, abs(guess - length)
+    return short

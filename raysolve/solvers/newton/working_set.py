@@ -1,0 +1,52 @@
+"""The slots that a Newton step may change, under a penalty that leaves most at zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from raysolve.jit import Array
+from raysolve.problem.penalty import Penalty
+from raysolve.shards.objective import Point
+
+SMALLEST = 60
+# A slot that pulls with this share of what it takes to leave zero may well leave it next.
+_NEARLY = 0.85
+
+
+class WorkingSet(NamedTuple):
+    slots: Array | None  # rising, from 0; None for all
+    needed: Array | None  # those that are in use or want to be
+    complete: bool = True  # whether `slots` has all of those
+
+    def lies_in(self, slots: Array | None) -> bool:
+        if slots is None or self.needed is None or self.needed.size > slots.size:
+            return slots is None
+        places = np.minimum(slots.searchsorted(self.needed), slots.size - 1)
+        return bool((slots[places] == self.needed).all())
+
+
+EVERYTHING = WorkingSet(None, None)
+
+
+def working_set(penalty: Penalty, point: Point) -> WorkingSet:
+    """The slots in use, and as many again of those that pull hardest."""
+    params, gradient = point.params, point.gradient
+    if penalty.smooth or len(params) <= 2 * SMALLEST:
+        return EVERYTHING
+    assert gradient is not None
+    in_use = params[:, 0] != 0 if params.shape[1] == 1 else np.asarray(params.any(axis=1))
+    in_use[0] = True
+    room = max(SMALLEST, int(np.count_nonzero(in_use)))
+    pull = penalty.violation_at_zero(gradient / _NEARLY)
+    waiting = np.flatnonzero((pull > 0) & ~in_use)
+    wanting = penalty.violation_at_zero(gradient) > 0
+    needed = np.flatnonzero(in_use | wanting)
+    if waiting.size > room:
+        waiting = waiting[np.argpartition(pull[waiting], -room)[-room:]]
+    in_use[waiting] = True
+    if penalty.group_of is not None:
+        in_use = (penalty.group_sums(in_use[:, None]) > 0)[penalty.group_of]
+    slots = np.flatnonzero(in_use)
+    if slots.size > 0.7 * len(params):
+        return WorkingSet(None, needed)
+    return WorkingSet(slots, needed, bool(in_use[needed].all()))
