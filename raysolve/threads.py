@@ -2,9 +2,11 @@
 
 import math
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -19,18 +21,47 @@ _SMALLEST_SPLIT = 20_000
 
 
 def available_cores() -> int:
-    """The cores that are really ours: the affinity mask, capped by a container's CPU quota."""
+    """The cores that a fit takes by default: the machine's, unless we were given a share."""
+    shares = _openmp_threads(), _ray_cpus()
+    return min([machine_cores(), *(share for share in shares if share)])
+
+
+def machine_cores() -> int:
+    """The cores that we can run on: the affinity mask, capped by a container's CPU quota."""
     if hasattr(os, "sched_getaffinity"):
         cores = len(os.sched_getaffinity(0))
     else:
         cores = os.cpu_count() or 1
+    return min(cores, _cgroup_quota() or cores)
+
+
+@cache
+def _cgroup_quota() -> int | None:
     for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
         with suppress(OSError, ValueError):  # no such cgroup version, or a quota of "max"
             text = " ".join(Path("/sys/fs/cgroup", name).read_text() for name in files)
             quota, period = map(int, text.split())
             if quota > 0:
-                return min(cores, math.ceil(quota / period))
-    return cores
+                return math.ceil(quota / period)
+    return None
+
+
+def _openmp_threads() -> int | None:
+    """joblib sets this in its workers. A list has a count for each level of nesting."""
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(outermost) if outermost.isdecimal() else None
+
+
+def _ray_cpus() -> int | None:
+    """The whole CPUs, and at least one, of the Ray task or actor that we run in."""
+    worker = getattr(sys.modules.get("ray._private.worker"), "global_worker", None)
+    if worker is None or not worker.connected:
+        return None
+    ray = sys.modules["ray"]
+    if worker.mode != ray.WORKER_MODE:
+        return None
+    cpus = ray.get_runtime_context().get_assigned_resources().get("CPU")
+    return max(int(cpus), 1) if cpus else None
 
 
 def private_bytes(data_bytes: int) -> int:

@@ -15,7 +15,7 @@ from raysolve.cluster.team import RayTeam, ShardWorker
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import Epoch, FitState, Setup, Task
 from raysolve.errors import ClusterError
-from raysolve.threads import Threads, available_cores
+from raysolve.threads import Threads, machine_cores
 
 # What an actor that has its cores may take to start, on top of the placement timeout.
 _START_SECONDS = 60
@@ -32,7 +32,8 @@ class Coordinator:
         task: Task,
         state: FitState | None,
     ) -> Setup:
-        team = RayTeam(workers, Threads(min(cores, available_cores())), n_nodes)
+        # Not `available_cores`: Ray sets OMP_NUM_THREADS to 1 in an actor that reserves no CPU.
+        team = RayTeam(workers, Threads(min(cores, machine_cores())), n_nodes)
         self._engine = Engine(team, task, state)
         return self._engine.setup()
 

@@ -15,6 +15,7 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.runtime import is_embedded
 from raysolve.errors import ClusterError
+from raysolve.threads import available_cores
 
 Host = TypeVar("Host")  # a node's id, or a bundle's index
 
@@ -81,7 +82,7 @@ def place(request: Request, options: ClusterOptions) -> Placement:
 def _unreserved(request: Request) -> Placement:
     """Our own Ray has nobody to share with, so its workers may outnumber the cores."""
     needed = (request.workers or 1) * (request.threads or 1)
-    cores = {"here": max(needed, *_node_cores().values())}
+    cores = {"here": max(needed, available_cores())}
     return Placement([Bundle(threads, {"num_cpus": 0}) for _, threads in plan(request, cores)])
 
 

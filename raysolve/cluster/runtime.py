@@ -24,7 +24,7 @@ from ray._private import worker as ray_worker
 from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from raysolve.errors import ClusterError, InputError
-from raysolve.threads import available_cores
+from raysolve.threads import machine_cores
 
 _LOOPBACK_ONLY = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -136,7 +136,7 @@ def _start_embedded() -> None:
         with loopback_only(home):
             ray.init(
                 _EMBEDDED,
-                num_cpus=available_cores(),
+                num_cpus=machine_cores(),
                 include_dashboard=False,
                 logging_level=logging.ERROR,
                 log_to_driver=False,

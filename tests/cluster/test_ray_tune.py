@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
+import ray
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler
 from sklearn.datasets import dump_svmlight_file
@@ -11,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import raysolve
 import raysolve.tune
+from raysolve.threads import available_cores, machine_cores
 
 SLOW = {"solver": "kromagnon", "tol": 1e-9, "seed": 0}
 
@@ -94,3 +96,19 @@ def test_two_worker_trials_run_on_two_cpus_and_resume(nodes, rows, tmp_path):
 def test_bad_options_are_refused_before_the_sweep(rows, options, message):
     with pytest.raises(raysolve.InputError, match=message):
         raysolve.tune.trainable(*rows, **options)
+
+
+def test_a_task_or_an_actor_takes_only_its_own_cpus(nodes):
+    def cores():
+        os.environ["OMP_NUM_THREADS"] = "64"  # Ray's own value yields to one that a user sets
+        return available_cores()
+
+    class Holder:
+        def cores(self):
+            return cores()
+
+    task, actor = ray.remote(cores), ray.remote(Holder).options(num_cpus=1).remote()
+    assert ray.get(actor.cores.remote()) == 1
+    ray.kill(actor)
+    for cpus, expected in ((0.5, 1), (1, 1), (2, min(2, machine_cores()))):
+        assert ray.get(task.options(num_cpus=cpus).remote()) == expected

@@ -13,10 +13,10 @@ import raysolve
 from raysolve.studies.scaling.measurements import Curve, Spread
 from raysolve.studies.scaling.repeats import arrival
 from raysolve.studies.scaling.result import read_scaling
-from raysolve.threads import available_cores
+from raysolve.threads import machine_cores
 from raysolve.tracking.journal import read_journal
 
-TOO_MANY = available_cores() + 1
+TOO_MANY = machine_cores() + 1
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +154,7 @@ def test_a_file_and_a_method_without_updates(problem, optimum, tmp_path):
     dump_svmlight_file(*problem, str(tmp_path / "rows.svm"))
     study = raysolve.scale(raysolve.read(tmp_path / "rows.svm"), solver="newton", repeats=1)
     assert study.optimum == pytest.approx(optimum, rel=1e-9)
-    assert study.timings[-1].threads == available_cores()
+    assert study.timings[-1].threads == machine_cores()
     assert all(row.speedup and row.update_speedup is None for row in study.timings)
 
 

@@ -23,7 +23,7 @@ from raysolve.solvers import SOLVERS
 from raysolve.solvers.settings import Settings
 from raysolve.studies.scaling.repeats import RepeatedFit, Setting
 from raysolve.studies.scaling.result import Scaling
-from raysolve.threads import available_cores
+from raysolve.threads import machine_cores
 from raysolve.tracking.folder import checked_folder
 
 _DELAYS = 0, 1, 3, 10, 30, 100, 300, 1000
@@ -205,7 +205,7 @@ def _listed(values: Any) -> list[Any]:
 
 def _timed(solvers: Sequence[str], threads: Any, workers: Any) -> list[Setting]:
     if threads is None:
-        cores = available_cores()
+        cores = machine_cores()
         here, on_each_worker = [cores, *(2**k for k in range(cores.bit_length()))], [1]
     else:
         here = _counts("threads", threads)
@@ -240,7 +240,7 @@ def _study(
     return Scaling(
         target=target,
         optimum=optimum,
-        cores=available_cores(),
+        cores=machine_cores(),
         timings=tuple(timings),
         simulated=tuple(simulated),
         notes=tuple(notes),
@@ -253,7 +253,7 @@ def _oversubscribed(setting: Setting) -> bool:
 
         if not is_embedded():  # any other Ray runs a fit only on cores that it has reserved
             return False
-    return setting.cores > available_cores()
+    return setting.cores > machine_cores()
 
 
 def _log(study: Scaling, repeated: Iterable[RepeatedFit], folder: Path) -> None:
