@@ -232,3 +232,13 @@ def test_version_1_still_resumes(tmp_path):
     assert seen[0] == 4
     assert result.history[3].objective < result.history[2].objective
     assert result.objective == pytest.approx(raysolve.solve(X, y, **SLOW).objective, rel=1e-9)
+
+
+def test_a_fit_whose_automatic_l2_counted_weightless_rows_goes_on(tmp_path, caplog):
+    options = SLOW | {"sample_weight": np.arange(300) % 3, "checkpoint_dir": tmp_path}
+    raysolve.solve(X, y, callback=stop_at(3), **options | {"l2": 1 / 300})  # as 0.1.0 chose it
+    result, seen = epochs_run(X, y, **options | {"l2": "auto"})
+    assert (seen[0], result.settings["l2"], result.converged) == (4, 1 / 300, True)
+    assert "has l2=1/300, which counts the rows of weight zero" in caplog.text
+    with pytest.raises(raysolve.InputError, match="for another objective"):
+        raysolve.solve(X, y, **options | {"l2": 1 / 200})

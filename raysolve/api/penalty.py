@@ -34,7 +34,7 @@ class PenaltyOptions:
     )
 
 
-def checked_penalty(options: PenaltyOptions, n_rows: int, n_features: int) -> Penalty:
+def checked_penalty(options: PenaltyOptions, n_weighted_rows: int, n_features: int) -> Penalty:
     """The penalty over the user's own columns. Here the options are checked against the data."""
     penalty = Penalty(
         l1=options.l1, group_strength=options.group_penalty, max_nonzero=options.max_nonzero
@@ -56,7 +56,7 @@ def checked_penalty(options: PenaltyOptions, n_rows: int, n_features: int) -> Pe
         raise InputError("group_penalty needs groups: one integer label per feature")
     l2 = options.l2
     if isinstance(l2, str):
-        l2 = 1 / n_rows if penalty.smooth else 0.0
+        l2 = 1 / n_weighted_rows if penalty.smooth else 0.0
     penalty = replace(penalty, l2=l2)
     _refuse_conflicts(penalty)
     return penalty

@@ -1,17 +1,25 @@
 """From the caller's description of a problem to the engine's."""
 
+import logging
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from raysolve.api.inputs import checked_init, open_executor
-from raysolve.api.options import FitOptions
+from raysolve.api.options import FitOptions, PathName
 from raysolve.api.penalty import checked_penalty
+from raysolve.engine.checkpoint import CheckpointFolder
 from raysolve.engine.executor import Executor
+from raysolve.engine.fingerprint import problem_fingerprint
 from raysolve.engine.task import Task
+from raysolve.errors import InputError
 from raysolve.shards.feature_order import FeatureOrder, order_features
 from raysolve.solvers.choice import usable_solvers
 from raysolve.threads import Threads
+
+_log = logging.getLogger("raysolve")
 
 
 class PlannedFit(NamedTuple):
@@ -38,7 +46,7 @@ def plan_fit(
 ) -> PlannedFit:
     """Refuse what cannot work, and renumber the rest."""
     summary, loss, settings = executor.summary, options.loss, options.settings
-    penalty = checked_penalty(options.penalty, *summary.shape)
+    penalty = checked_penalty(options.penalty, summary.n_weighted_rows, summary.shape[1])
     n_workers = options.cores.n_workers
     usable_solvers(loss, penalty, settings, n_workers if isinstance(n_workers, int) else n_shards)
     classes = summary.classes
@@ -50,3 +58,23 @@ def plan_fit(
     penalty = features.renumbered(penalty)
     task = Task(loss, penalty, fit_intercept, features.n_slots, outputs, settings, init)
     return PlannedFit(executor, features, task)
+
+
+def with_checkpoints_l2(fit: PlannedFit, checkpoint_dir: PathName) -> PlannedFit:
+    """Version 0.1.0 counted weightless rows in ``l2="auto"``. A fit that it began keeps that."""
+    penalty, n_rows = fit.task.penalty, fit.executor.summary.shape[0]
+    if penalty.l2 in (0, 1 / n_rows):
+        return fit
+    begun = fit._replace(task=replace(fit.task, penalty=replace(penalty, l2=1 / n_rows)))
+    with suppress(InputError):  # the session refuses an unreadable checkpoint, with advice
+        folder = CheckpointFolder(os.fspath(checkpoint_dir))
+        if (checkpoint := folder.read()) and checkpoint.fingerprint == problem_fingerprint(*begun):
+            _log.warning(
+                "%s has l2=1/%d, which counts the rows of weight zero, and the fit keeps that. "
+                "For l2=1/%d, which 'auto' gives a new fit, choose another checkpoint_dir.",
+                folder.name,
+                n_rows,
+                fit.executor.summary.n_weighted_rows,
+            )
+            return begun
+    return fit

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from raysolve.api.optimum import cached_optimum
 from raysolve.api.options import OutputOptions, ValidationOptions, checked, checked_fit_options
-from raysolve.api.planning import PlannedFit, open_fit
+from raysolve.api.planning import PlannedFit, open_fit, with_checkpoints_l2
 from raysolve.api.session import Monitoring, Session
 from raysolve.api.sinks import sinks_for
 from raysolve.api.validation import Validation
@@ -74,6 +74,7 @@ def solve(
         default taken from the data).
     l1, l2 : float
         ``l2="auto"`` is 1/n if there is no other penalty or constraint, and otherwise 0.
+        n counts the rows whose weight is above zero.
     penalty_weights : array, optional
         For each feature, a factor on its `l1` and `l2`. Zero leaves it unpenalised.
     groups, group_penalty : array and float, optional
@@ -116,7 +117,8 @@ def solve(
     simulated_delay : int, optional
         Run on one thread, with every write landing this many updates late.
     n_threads : int, optional
-        For each worker. By default all of our cores, or fewer on a small problem.
+        For each worker. By default all of our cores, or fewer on a small problem. In this
+        process, ``OMP_NUM_THREADS`` and the CPUs of an enclosing Ray task cap the default.
     n_workers : int or "auto", optional
         Ray workers; "auto" is one for each node. By default the fit runs in this process.
     cluster : ClusterOptions, optional
@@ -155,6 +157,8 @@ def solve(
     held_out, outputs = checked(ValidationOptions, arguments), checked(OutputOptions, arguments)
     sinks = sinks_for(outputs.log_dir)
     with open_fit(X, y, options) as fit:
+        if outputs.checkpoint_dir is not None and options.penalty.l2 == "auto":
+            fit = with_checkpoints_l2(fit, outputs.checkpoint_dir)
         return Session(*fit, _monitoring(fit, held_out, outputs, sinks, started)).fit()
 
 

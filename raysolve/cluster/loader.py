@@ -32,6 +32,7 @@ class RowSummary(NamedTuple):
     labels: Array | None
     weight_range: tuple[float, float] | None
     sparse: bool
+    n_weighted_rows: int
 
 
 class RowBlock(NamedTuple):
@@ -77,7 +78,8 @@ class Loader:
         if labels is not None and len(labels) > _MANY_LABELS:
             checked_classes(loss, labels)
         weight_range = None if weights is None else (weights.min(), weights.max())
-        return RowSummary(labels, weight_range, sp.issparse(self._matrix.X))
+        weighted = len(y) if weights is None else int(np.count_nonzero(weights))
+        return RowSummary(labels, weight_range, sp.issparse(self._matrix.X), weighted)
 
     def conform(self, loss: Loss, classes: Array | None, unit: float | None, sparse: bool) -> int:
         """Adopt what all have agreed on, and return the rows' digest."""

@@ -74,7 +74,9 @@ class SourceExecutor(RayExecutor):
         shape = n_rows, encoder.n_features
         if self._digest is None:
             counts = self._column_counts(actors, shape[1]) if sparse else None
-            self.summary, self._digest = DataSummary(shape, counts, classes, encoder), digest
+            weighted = sum(summary.n_weighted_rows for summary in summaries)
+            self.summary = DataSummary(shape, counts, classes, encoder, weighted)
+            self._digest = digest
         elif (digest, shape) != (self._digest, self.summary.shape):
             raise ClusterError(
                 f"{self._source.name} had to be read again, but it has changed since the fit began"

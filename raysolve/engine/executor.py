@@ -32,6 +32,7 @@ class DataSummary:
     column_counts: Array | None  # entries in each column; None if the data is dense
     classes: Array | None  # sorted; None for a regression
     encoder: Encoder | None
+    n_weighted_rows: int  # those whose weight is above zero
 
 
 class Executor(Protocol):
@@ -60,7 +61,8 @@ class TrainingSet:
     @property
     def summary(self) -> DataSummary:
         matrix = self.matrix
-        return DataSummary(matrix.shape, matrix.column_counts, self.classes, self.encoder)
+        weighted = matrix.shape[0] if self.weights is None else int(np.count_nonzero(self.weights))
+        return DataSummary(matrix.shape, matrix.column_counts, self.classes, self.encoder, weighted)
 
     def digest(self, threads: Threads) -> int:
         return row_digest(self.matrix, self.targets, self.weights, threads)

@@ -225,3 +225,10 @@ def test_metrics_agree_with_scikit_learn(loss):
         if loss == "logistic":
             expected["auc"] = metrics.roc_auc_score(y, chances[:, 1], sample_weight=w)
     assert result.evaluate(matrix, y, w) == pytest.approx(expected)
+
+
+def test_the_automatic_l2_does_not_count_weightless_rows():
+    kept = np.arange(len(Y)) % 3 > 0
+    weighted, absent = raysolve.solve(X, Y, sample_weight=kept), raysolve.solve(X[kept], Y[kept])
+    assert weighted.settings["l2"] == 1 / kept.sum()
+    assert weighted.objective == pytest.approx(absent.objective, rel=2e-6)

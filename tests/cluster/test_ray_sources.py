@@ -59,6 +59,7 @@ def assert_loads_as_in_process(source, loss, monkeypatch, reference=None):
     np.testing.assert_allclose(found[1], coef, atol=1e-5)
     assert summary.encoder.to_dict() == expected.encoder.to_dict()
     assert np.array_equal(summary.classes, expected.classes)
+    assert summary.n_weighted_rows == expected.n_weighted_rows
     assert abs(shards[0].n_rows - shards[1].n_rows) <= 1
     return shards
 
@@ -71,7 +72,7 @@ def test_byte_ranges_agree_and_are_shuffled(nodes, sorted_file, monkeypatch):
 
 
 def test_one_compressed_csv_is_spread_over_all_workers(nodes, rows, tmp_path, monkeypatch):
-    lines = [f"{m:.4f},c{i // 100},{i % 7},{1 + i % 3}\n" for i, m in enumerate(rows[1])]
+    lines = [f"{m:.4f},c{i // 100},{i % 7},{i % 3}\n" for i, m in enumerate(rows[1])]
     (tmp_path / "t.csv.gz").write_bytes(gzip.compress("".join(["y,city,x,w\n", *lines]).encode()))
     source = raysolve.read(tmp_path / "t.csv.gz", target="y", weight="w")
     assert_loads_as_in_process(source, "squared", monkeypatch)
