@@ -163,7 +163,8 @@ class _Draw:
         if self.has("timestamps", 0.05):
             column = rng.integers(self.p)
             X[:, column] = 1.7e12 + 1000 * X[:, column].argsort().argsort()
-        if self.p > 1 and not self.large and self.has("powers of years", 0.04):
+        chance = 0.12 if self.penalty == "none" else 0.04  # a penalty hides their dependence
+        if self.p > 1 and not self.large and self.has("powers of years", chance):
             years = 1950 + np.round(70 * X[:, 0].argsort().argsort() / self.n)
             degree = min(self.p, rng.integers(2, 6))
             X[:, :degree] = years[:, None] ** np.arange(1, degree + 1)
