@@ -1,4 +1,4 @@
-"""Holding BLAS to one thread while our own threads call it side by side."""
+"""Holding BLAS to one thread: ours call it side by side, and its idle ones would spin."""
 
 import threading
 from collections.abc import Iterator

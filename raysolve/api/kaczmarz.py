@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from raysolve import checks, data
 from raysolve.api.sinks import sinks_for
+from raysolve.blas import serial_blas
 from raysolve.data.matrix import as_matrix, checked_matrix
 from raysolve.engine.executor import default_threads
 from raysolve.errors import ConvergenceWarning, InputError
@@ -121,6 +122,7 @@ def kaczmarz(
         n_threads = n_threads if n_threads >= _THREADS_THAT_PAY else 1
 
     with Threads(checks.count("n_threads", n_threads)) as threads, ExitStack() as stack:
+        stack.enter_context(serial_blas())
         system = _System(A, b, start, float(target), settings, threads)
         sinks = sinks_for(log_dir)
         for sink in sinks:

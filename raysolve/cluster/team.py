@@ -3,12 +3,14 @@
 import pickle
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import ray
 
+from raysolve.blas import serial_blas
 from raysolve.cluster.calls import Actor, message_bytes
 from raysolve.cluster.loader import Loader
 from raysolve.engine.executor import default_threads
@@ -39,6 +41,8 @@ class ShardWorker:
 
     def __init__(self, index: int, cores: int) -> None:
         np.seterr(all="ignore")  # overflow is how divergence shows, and the engine handles it
+        self._lifetime = ExitStack()
+        self._lifetime.enter_context(serial_blas())
         self._index, self._threads = index, Threads(cores)
         self._loader = Loader(self._threads)
 

@@ -178,11 +178,7 @@ class Engine:
         searching = self._pursuit is not None and not self._pursuit.settled
         if not tol or test.met or searching or epoch < self._next_scrutiny:
             return
-        # Newton's steps gain much each, unless rounding hides the way from them.
-        hidden = self._solver.name == "newton" and (
-            objective.penalty.smooth or not objective.has_gap
-        )
-        creeping = self._monitor.is_creeping((1e-3 if hidden else tol) * test.scale)
+        creeping = self._monitor.is_creeping(self._solver.negligible_gain(tol) * test.scale)
         if not (creeping or (test.mapping is not None and test.mapping <= tol)):
             return
         before = test.point
@@ -231,11 +227,14 @@ class Engine:
         if test.runaway is None:
             self._try(self._solver.polish(test.point))
         if self._best.value < test.point.value * (1 - 1e-13) and not self._converged():
-            self._move_to(self._best)
+            self._move_to(objective.visit(self._best))
             if test.runaway is None:
                 self._try(self._solver.polish(test.point))
         elif self._start.value < test.point.value * (1 - 1e-13):
             self._move_to(self._start, nearby=True)
+        if not self._converged():  # some epochs leave the intercept short of its best
+            self._try(objective.evaluate(test.point.params))
+            self._try(objective.visit(self._start))
         searching = self._pursuit is not None and not self._pursuit.settled
         promising = test.mapping is not None and test.mapping**2 <= tol
         if promising and test.runaway is None and not (test.met or searching):

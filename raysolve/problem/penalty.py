@@ -3,6 +3,7 @@
 Parameters are a (slots, outputs) array. Slot 0 is the intercept, which is always left free.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -15,8 +16,7 @@ from raysolve.threads import Threads
 
 
 def inner(a: Array, b: Array) -> float:
-    """A dot product that keeps away from BLAS, whose idle threads spin on our cores."""
-    return float(np.einsum("i,i", a.ravel(), b.ravel()))
+    return float(np.vdot(a, b))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,8 @@ class Penalty:
 
     @cached_property
     def bounded(self) -> bool:
+        if self.low.size == self.high.size == 1:
+            return math.isfinite(self.low.item()) or math.isfinite(self.high.item())
         return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
     @cached_property
@@ -55,6 +57,8 @@ class Penalty:
         """Whether any gradient can be scaled into a dual point: nothing is free to run off."""
         if self.max_nonzero:
             return False
+        if self.weights.size == 1 and self.weights.item() > 0 and (self.l1 or self.l2):
+            return True
         held = np.isfinite(self.low) & np.isfinite(self.high)
         penalised = (self.weights > 0) & bool(self.l1 or self.l2)
         return bool(self.group_strength or _features(held | penalised).all())
@@ -108,6 +112,11 @@ class Penalty:
 
     def change(self, old: Array, new: Array) -> float:
         """The penalty at `new` less that at `old`, without the rounding of a subtraction."""
+        if self.terms.uniform and self.group_of is None:
+            change = self.l2 / 2 * inner(new[1:] - old[1:], new[1:] + old[1:]) if self.l2 else 0.0
+            if self.l1:
+                change += self.l1 * float((np.abs(new[1:]) - np.abs(old[1:])).sum())
+            return change
         squares = (new - old) * (new + old)
         each = self.l1 * (np.abs(new) - np.abs(old)) + self.l2 / 2 * squares
         change = float((column(self.weights, len(old), 0.0) * each).sum())

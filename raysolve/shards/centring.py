@@ -66,8 +66,12 @@ def _narrow_columns(worker: Worker) -> dict[int, tuple[float, float]] | None:
     if not rows.size or not isinstance(values, np.ndarray):
         return {} if rows.size else None
     if columns is None:
-        some = as_array(worker.rows)[rows[:: 1 + rows.size // _FIRST_LOOK]]
-        suspects = np.flatnonzero(_is_narrow(some.min(axis=0), some.max(axis=0)))
+        X, suspects = as_array(worker.rows), np.arange(shard.n_slots - 1)
+        for look in (_FIRST_LOOK, 30 * _FIRST_LOOK, 1000 * _FIRST_LOOK):
+            if suspects.size:
+                spread = rows[:: 1 + rows.size // look]
+                some = X[spread] if look == _FIRST_LOOK else X[spread[:, None], suspects]
+                suspects = suspects[_is_narrow(some.min(axis=0), some.max(axis=0))]
     else:
         suspects = _columns_in_all(worker, rows[:: 1 + rows.size // _FIRST_LOOK])
     ranges = {}

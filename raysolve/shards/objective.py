@@ -131,11 +131,9 @@ class Objective:
         self.team.each(Worker.move_to, params)
         shift, balanced = None, True
         if self.fit_intercept and self.loss.convex:
-            outputs = self.stats.outputs
-            no_penalty = subspace.Quadratic(np.zeros(outputs), np.zeros((outputs, outputs)))
-            free = np.ones(outputs, bool)
+            free = np.ones(self.stats.outputs, bool)
             shift, _, balanced = subspace.minimise(
-                self.team, self.loss, no_penalty, free, _MAX_INTERCEPT_STEPS, self.floor
+                self.team, self.loss, None, free, _MAX_INTERCEPT_STEPS, self.floor
             )
             params = params.copy()
             params[0] += shift

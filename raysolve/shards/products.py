@@ -15,7 +15,7 @@ _PICKING = 12
 def as_array(rows: Rows) -> Array:
     """Dense rows as a matrix."""
     count = rows.starts.size - 1
-    return np.reshape(rows.values, (count, int(rows.starts[1])))
+    return np.asarray(rows.values).reshape(count, rows.starts[1])
 
 
 def rows_between(rows: Rows, part: slice) -> Rows:

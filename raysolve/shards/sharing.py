@@ -38,6 +38,7 @@ class SharingPlan:
     tier_ends: tuple[int, ...] = ()
     tier_mass: tuple[float, ...] = ()
     plain: bool = False  # write straight to the shared table, with no atomics
+    damping_share: float = 0.6  # of the threads' number
 
     @classmethod
     def atomic(cls, threads: int) -> Self:
@@ -50,7 +51,7 @@ class SharingPlan:
         Between two exchanges each thread corrects the same error. A few threads need
         little over half their number. Many need all of it, since their posts arrive late too.
         """
-        return max(0.6 * self.threads, self.threads - 2) if self.private else 1.0
+        return max(self.damping_share * self.threads, self.threads - 2) if self.private else 1.0
 
 
 def plan_sharing(

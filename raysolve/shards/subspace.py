@@ -34,7 +34,7 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    team: Team, loss: Loss, penalty: Quadratic, free: Array, max_steps: int, floor: float
+    team: Team, loss: Loss, penalty: Quadratic | None, free: Array, max_steps: int, floor: float
 ) -> Minimum:
     """Minimise the loss plus `penalty` over the `free` coordinates, by damped Newton steps.
 
@@ -43,6 +43,8 @@ def minimise(
 
     def probe(point: Array) -> tuple[float, Array, Array]:
         value, gradient, hessian = add_tuples(team.each(Worker.probe, point, _CAUTION))
+        if penalty is None:
+            return value, gradient, hessian
         bend = penalty.hessian @ point
         value += (penalty.slope + bend / 2) @ point
         return value, gradient + penalty.slope + bend, hessian + penalty.hessian

@@ -16,7 +16,7 @@ from raysolve.problem.penalty import Penalty
 from raysolve.shards.activity import Activity
 from raysolve.shards.products import Product, transposed_product
 from raysolve.shards.shard import Shard, frozen_rows
-from raysolve.threads import Threads, private_bytes, scratch
+from raysolve.threads import Threads, private_bytes
 
 T = TypeVar("T")
 
@@ -119,7 +119,7 @@ class Worker:
 
     def move_to(self, params: Array) -> None:
         self.params = self.local(params)
-        if self.params[1:64].any() or self.params[1:].any():
+        if self.params[1:2].any() or self.params[1:].any():
             self.multiply(self.rows, self.params, self.margins)
         else:
             self.margins[:] = self.params[0]
@@ -192,9 +192,14 @@ class Worker:
         at = targets, weights, self.margins, self._directions, frozen(point), caution
 
         def measure(first: int, last: int) -> tuple[float, Array, Array]:
-            gradient, lower = scratch(size), scratch(size * size).reshape(size, size)
+            sums = np.zeros(size * (size + 1) + 16)  # no other thread writes to its cache lines
+            gradient, lower = sums[8 : 8 + size], sums[8 + size : -8].reshape(size, size)
             value = kernel(self.loss_terms, *at, gradient, lower, first, last)
-            return value, gradient, lower if size == 1 else lower + np.tril(lower, -1).T
+            return (
+                value,
+                gradient,
+                lower if size == 1 else lower + lower.T - np.diag(lower.diagonal()),
+            )
 
         return add_tuples(self.threads.split(targets.size, measure))
 

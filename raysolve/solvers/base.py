@@ -60,6 +60,10 @@ class Solver(ABC):
         """Use a Newton step that the stop test has found, if such steps belong to the method."""
         return point
 
+    def negligible_gain(self, tol: float) -> float:
+        """A relative gain in two epochs so small that a certificate may do better than they."""
+        return tol
+
     def back_off(self) -> bool:
         """Take more careful steps from now on; False if that is not possible."""
         return False

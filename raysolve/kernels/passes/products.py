@@ -1,7 +1,7 @@
 """Matrix products over a range of rows. Slot 0 stands for a column of ones."""
 
 from raysolve.jit import Array, inline, kernel
-from raysolve.jit.intrinsics import atomic_add, load, store
+from raysolve.jit.intrinsics import atomic_add, atomic_load, load, store
 from raysolve.kernels.rows import Rows, dot, each_or_all, entry_at, prefetch_later_slots, span
 
 # What `accumulate` takes of each entry.
@@ -95,6 +95,23 @@ def accumulate_outputs(
                     atomic_add(shared, cell + output, amount * load(factors, line + output))
 
 
+@kernel
+def add_hessian_product(
+    rows: Rows, factors: Array, step: Array, total: Array, first: int, last: int
+) -> None:
+    """Add `[1, X].T @ (factors * ([1, X] @ step))`, reading each row from memory once."""
+    intercept = 0.0
+    for row in range(first, last):
+        if load(factors, row) != 0:
+            amount = load(factors, row) * (load(step, 0) + dot(rows, row, step, 1, 0))
+            intercept += amount
+            start, stop = span(rows, row)
+            for entry in range(start, stop):
+                slot, value = entry_at(rows, start, entry)
+                store(total, slot, load(total, slot) + amount * value)
+    total[0, 0] += intercept
+
+
 @inline
 def _take(value: float, taken: int) -> float:
     if taken <= SQUARE:
@@ -132,3 +149,21 @@ def add_half_gram(rows: Rows, factors: Array, half: Array, first: int, last: int
             for earlier in range(start, entry):
                 other, other_value = entry_at(rows, start, earlier)
                 store(half, line + other, load(half, line + other) + scaled * other_value)
+
+
+@kernel
+def scale_centred(
+    X: Array, rows: Array, columns: Array, centre: Array, scales: Array, block: Array
+) -> None:
+    """`block = scales * [1, X[rows, columns] - centre]`, ready for BLAS. No columns means all."""
+    width = block.shape[1]
+    for line in range(rows.size):
+        scale, source, at = load(scales, line), load(rows, line) * X.shape[1], line * width + 1
+        store(block, at - 1, scale)
+        if columns.size:
+            for place in range(width - 1):
+                value = load(X, source + atomic_load(columns, place))  # gathers would be slower
+                store(block, at + place, scale * (value - load(centre, place)))
+        else:
+            for place in range(width - 1):
+                store(block, at + place, scale * (load(X, source + place) - load(centre, place)))

@@ -58,7 +58,9 @@ def ascend(
             return progress
         for position in range(batch.first, batch.last):
             prefetch_ahead(clock, batch, position, examples, duals, replica)
-            prefetch(rule.square_norms, ahead(clock, batch, position + 8))
+            later = ahead(clock, batch, position + 8)
+            prefetch(rule.square_norms, later)
+            prefetch(notes.slacks, min(later, notes.slacks.size))
             row = load(clock.order, position)
             weight = each_or_all(examples.weights, row)
             if weight == 0:

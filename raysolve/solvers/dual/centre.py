@@ -6,18 +6,38 @@ bends. Common or large columns do that, and a weak L2 lets them. So each of thos
 with momentum (Shalev-Shwartz and Zhang, 2016), and with one pass for each of its steps.
 """
 
-import os
+import math
 
 import numpy as np
 
 from raysolve.jit import Array
+from raysolve.problem.penalty import inner
 
 # The mean over the rows of that ratio, which the strengths are chosen to bring about.
-STIFFNESS = float(os.environ.get("S", 1.3))
+STIFFNESS = 0.9
 # A feature in `m` rows gets a part of it that goes as this power of `m`. With 0, common features
 # would be held so tightly that directions in which they cancel one another would hardly move.
-_SHARE_POWER = float(os.environ.get("PW", 0.4))
+_SHARE_POWER = 0.4
 _BINS_PER_OCTAVE, _OCTAVES = 4, 100
+
+
+class Momentum:
+    """It grows while the centre keeps its direction, and falls back when noise turns it."""
+
+    _LEAST, _MOST = 0.6, 0.93
+
+    def __init__(self) -> None:
+        self._value, self._move, self._size = self._LEAST, np.zeros(0), 0.0
+
+    def along(self, move: Array, strengths: Array) -> float:
+        pull = strengths * move
+        size = inner(pull, move)
+        if self._move.shape == move.shape and 0 < size * self._size < math.inf:
+            cosine = inner(pull, self._move) / math.sqrt(size * self._size)
+            drag = (1 - self._value) * math.exp((0.5 - min(max(cosine, -1), 1)) / 2)
+            self._value = min(max(1 - drag, self._LEAST), self._MOST)
+        self._move, self._size = move, size
+        return self._value
 
 
 def total_strengths(

@@ -49,6 +49,10 @@ class Sdca(Solver):
         seed, passes = self.settings.seed_for(epoch), self.settings.epoch_length
         return self.team.each(_run_epoch, passes, target, seed)[0]
 
+    def negligible_gain(self, tol: float) -> float:
+        """Its own duals are hard to beat, where they give a gap."""
+        return 1e-14 if self.objective.has_gap else tol
+
     def on_plateau(self) -> None:
         self.team.each(_restrain)
 

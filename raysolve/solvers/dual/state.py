@@ -1,7 +1,7 @@
 """The worker's side of dual ascent."""
 
 import math
-import os
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,19 +20,21 @@ from raysolve.shards.objective import Point
 from raysolve.shards.products import Product, blocks
 from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers.dual.bound import dual_value
-from raysolve.solvers.dual.centre import STIFFNESS, total_strengths
+from raysolve.solvers.dual.centre import STIFFNESS, Momentum, total_strengths
 from raysolve.solvers.dual.forecast import Forecast
 from raysolve.threads import scratch
 
 # Stragglers appear where a row moves its own margin this many times faster than its loss bends.
 # One holds so many times the mean row's part of the gap.
 _STIFF, _STRAGGLING, _MAX_REVISITS = 4, 15, 30
-_MOMENTUM = float(os.environ.get("B", 0.65))
 # No row's curvature counts as less than this share of the mean, since it may come back.
-_LEAST_CURVATURE = float(os.environ.get("FL", 0.01))
-_IDLE_SHARE = float(
-    os.environ.get("ACT", 0.02)
-)  # what a coefficient at zero counts for, as it may come into use
+_LEAST_CURVATURE = 0.01
+_IDLE_SHARE = 0.02  # what a coefficient at zero counts for, as it may come into use
+# A feature that bends the objective up to so many times as much as its L2 does ties no rows
+# together. It even helps to tell them apart, which is why wide data is easy.
+_HARMLESS = 2.0
+# Momentum magnifies any overshoot of the threads' sum, and a kink magnifies it further.
+_DAMPING_SHARE, _DAMPING_SHARE_WITH_L1 = 0.8, 1.0
 
 
 class DualState(SolverState):
@@ -53,6 +55,10 @@ class DualState(SolverState):
         self._table = scratch(shard.n_slots * width).reshape(-1, width)
         self._pulls, cells = self._table[:, :outputs], self._table.reshape(-1, 1)
         plan = sharing.plan_for(worker, mode, cells)
+        if centred:
+            plan = replace(
+                plan, damping_share=_DAMPING_SHARE_WITH_L1 if penalty.l1 else _DAMPING_SHARE
+            )
         self._sweeper = sharing.Sweeper(worker.threads, cells, plan, 1 / plan.damping, width)
         self._serial = sharing.Sweeper(worker.threads, cells, sharing.SharingPlan.atomic(1))
         trusted_move = math.inf if loss.quadratic else 0.2 * loss.never_flat
@@ -62,7 +68,7 @@ class DualState(SolverState):
         )
         stiffness = curvature * norms.max() * worker.examples.weights.max()
         self._notes = dual.RowNotes(
-            np.zeros(norms.size if centred or stiffness > _STIFF * penalty.l2 else 0),
+            np.zeros(norms.size if stiffness > _STIFF * penalty.l2 else 0),
             np.full(norms.size if centred else 0, curvature),
         )
         # A rare class's intercept has little curvature, and so needs to borrow little.
@@ -72,6 +78,7 @@ class DualState(SolverState):
         self._passes, self._next_revision, self.restraint = 0, 1, 1.0
         self._centre = self._borrowed = self._previous = np.zeros((0, outputs))
         self.forecast = Forecast()
+        self._momentum = Momentum()
 
     def start(self, params: Array, gradient: Array | None) -> None:
         """From the worker's slopes, whose gradient this is, or else from zero."""
@@ -160,8 +167,10 @@ class DualState(SolverState):
             current, self._previous = self._centre, previous
         else:
             current = self._params(len(self._centre))
-        momentum = _MOMENTUM / self.restraint if len(current) > 1 and self._passes > 1 else 0.0
-        centre = current + momentum * (current - self._previous)
+        centre = current
+        if len(current) > 1 and self._passes > 1:
+            move = current - self._previous
+            centre = current + self._momentum.along(move, self._borrowed) / self.restraint * move
         self._pulls[: len(centre)] += self._borrowed * (centre - self._centre)
         self._centre, self._previous = centre, current
 
@@ -193,7 +202,7 @@ class DualState(SolverState):
         worker, shard, penalty = self._worker, self._worker.shard, self._worker.penalty
         weights, curvatures = worker.examples.weights, self._notes.curvatures
         weighted = weights * curvatures
-        budget = STIFFNESS * shard.n_rows / self.restraint
+        budget = STIFFNESS * shard.n_rows / self.restraint / self._sweeper.plan.damping
         if penalty.weights.size == 1 and inner(weighted, shard.square_norms) < budget * penalty.l2:
             return None
         floored = (curvatures + _LEAST_CURVATURE * (weighted.sum() or self._rule.curvature))[
@@ -206,14 +215,19 @@ class DualState(SolverState):
             in_use = np.where(params.any(axis=1), 1.0, _IDLE_SHARE)
         in_use[0] = self._intercept
         own = penalty.l2 * column(penalty.weights, shard.n_slots, 0.0)[:, 0]
-        return total_strengths(np.where(sums > 1e-290, sums, 1.0), counts, own, in_use, budget)
+        if penalty.strongly_convex:
+            budget += float(np.minimum(sums[1:] / own[1:], _HARMLESS * in_use[1:]).sum())
+        totals = total_strengths(np.where(sums > 1e-290, sums, 1.0), counts, own, in_use, budget)
+        return totals if (totals[1:] > own[1:]).any() or not penalty.strongly_convex else None
 
     # Passes
 
     def _ascend(self, sweeper: sharing.Sweeper, order: Array, seed: int) -> float:
         worker, shard = self._worker, self._worker.shard
         rule = self._rule._replace(amplification=sweeper.plan.damping)
-        common = worker.penalty.terms, rule, self._duals, self._notes
+        due = self._passes >= self._next_revision  # only a revision reads the curvatures
+        notes = self._notes if due else self._notes._replace(curvatures=np.zeros(0))
+        common = worker.penalty.terms, rule, self._duals, notes
 
         def work(replica: Replica, clock: Clock) -> float:
             if worker.outputs == 1:

@@ -9,7 +9,7 @@ import numpy as np
 from raysolve.jit import Array, frozen
 from raysolve.kernels.passes import layout, products
 from raysolve.kernels.rows import Rows
-from raysolve.shards.products import as_array, blocks
+from raysolve.shards.products import as_array
 from raysolve.shards.shard import frozen_rows
 from raysolve.shards.worker import SolverState, Worker
 from raysolve.threads import private_bytes
@@ -18,6 +18,8 @@ from raysolve.threads import private_bytes
 Curvature = Callable[[Worker], Array]
 
 _CENTRE_ROWS = 32
+# Rows go to BLAS in blocks that stay in cache, if that leaves them tall enough to be worth a call.
+_BLOCK_CELLS, _BLOCK_ROWS = 1 << 15, 768
 
 
 class CurvedRows(SolverState):
@@ -61,6 +63,24 @@ class CurvedRows(SolverState):
         moved *= self.curvatures
         return moved
 
+    def times(self, step: Array) -> Array:
+        """The Hessian's product with a step."""
+        rows, step = self.rows, frozen(np.ascontiguousarray(step))
+        if step.shape[1] > 1:
+            return self.sum_of(self.slope_changes(step))
+
+        def add(_: int, first: int, last: int) -> Array:
+            total = np.zeros_like(step)
+            products.add_hessian_product(rows, self._factors, step, total, first, last)
+            return total
+
+        self._worker.activity.entries += int(rows.starts[-1])
+        return self._summed(rows.starts, add, step.nbytes)
+
+    @cached_property
+    def _factors(self) -> Array:
+        return frozen(self.weights * self.curvatures[:, 0])
+
     def sum_of(self, factors: Array, taken: int = products.VALUE) -> Array:
         return self._worker.accumulate(self.rows, self.size, factors, self.weights, taken)
 
@@ -73,7 +93,7 @@ class CurvedRows(SolverState):
         centre, chosen, weights = np.zeros(size), None, self.weights
         dense = worker.rows.columns is None
         if dense:
-            mass = weights * self.diagonals.sum(axis=1)
+            mass = weights * (self.diagonals[:, 0] if outputs == 1 else self.diagonals.sum(axis=1))
             if sample_size:
                 chosen, weights = self._sample(mass, sample_size)
             if centred:
@@ -96,15 +116,13 @@ class CurvedRows(SolverState):
             self._add_missed_columns(matrix, weights)
         return matrix, centre
 
-    def _picked(self, rows: Array | slice) -> Array:
-        X = as_array(self._worker.rows)[rows]
-        return X if self._slots is None else X.take(self._slots[1:] - 1, axis=1)
-
     def _rough_mean(self, mass: Array) -> Array:
         cumulative = mass.cumsum()
         marks = np.arange(0.5, _CENTRE_ROWS) * (cumulative[-1] / _CENTRE_ROWS)
         rows = np.minimum(cumulative.searchsorted(marks), mass.size - 1)
-        return self._picked(rows).sum(axis=0, dtype=np.float64) / _CENTRE_ROWS
+        X = as_array(self._worker.rows)
+        some = X[rows] if self._slots is None else X[rows[:, None], self._slots[1:] - 1]
+        return some.sum(axis=0, dtype=np.float64) / _CENTRE_ROWS
 
     def _sample(self, mass: Array, count: float) -> tuple[Array, Array]:
         """Rows drawn by their share of the Hessian's trace, and weights that make up for that."""
@@ -128,24 +146,25 @@ class CurvedRows(SolverState):
 
     def _dense_gram(self, chosen: Array | None, factors: Array, centre: Array) -> Array:
         worker, size = self._worker, self.size
-        roots = np.sqrt(factors if chosen is None else factors[chosen])
+        rows = np.arange(factors.size) if chosen is None else chosen
+        roots, X = np.sqrt(factors if chosen is None else factors[chosen]), as_array(worker.rows)
+        columns = np.zeros(0, np.int64) if self._slots is None else self._slots[1:] - 1
+        height = max(_BLOCK_ROWS, _BLOCK_CELLS // size)
 
         def add(_: int, first: int, last: int) -> Array:
-            total = np.zeros((size, size))
-            for rows in blocks(first, last, min(size, 128)):
+            total, space = None, np.empty((min(height, last - first), size))
+            for start in range(first, last, height):
+                part = slice(start, min(start + height, last))
+                block = space[: part.stop - start]
+                products.scale_centred(X, rows[part], columns, centre, roots[part], block)
+                square = block.T @ block
+                total = square if total is None else np.add(total, square, out=total)
                 if worker.threads.cancelled[0]:
                     break
-                block = np.empty((rows.stop - rows.start, size))
-                block[:, 0] = 1.0
-                np.subtract(
-                    self._picked(rows if chosen is None else chosen[rows]), centre, block[:, 1:]
-                )
-                block *= roots[rows, None]
-                total += block.T @ block
-            return total
+            return np.zeros((size, size)) if total is None else total
 
         worker.activity.entries += roots.size * (size - 1)
-        return self._summed(np.arange(roots.size + 1) * size, add)
+        return self._summed(np.arange(roots.size + 1) * size, add, 8 * size**2)
 
     def _sparse_gram(self, factors: Array) -> Array:
         rows = self.rows
@@ -156,13 +175,13 @@ class CurvedRows(SolverState):
             return half
 
         self._worker.activity.entries += int(rows.starts[-1])
-        half = self._summed(rows.starts, add)
+        half = self._summed(rows.starts, add, 8 * self.size**2)
         return half + half.T
 
-    def _summed(self, starts: Array, add: Callable[[int, int, int], Array]) -> Array:
-        """Each thread makes a matrix of its own, so only as many work as memory allows."""
+    def _summed(self, starts: Array, add: Callable[[int, int, int], Array], nbytes: int) -> Array:
+        """Each thread makes a sum of its own, so only as many work as memory allows."""
         threads = self._worker.threads
-        affordable = private_bytes(self._worker.shard.nbytes) // (8 * self.size**2)
+        affordable = private_bytes(self._worker.shard.nbytes) // nbytes
         total, *others = threads.over_rows(starts, add, max(1, min(affordable, threads.count)))
         for other in others:
             total += other

@@ -91,7 +91,7 @@ class Hessian:
 
     def _with_intercept_moved(self, step: Array, sign: int) -> Array:
         step = step.copy()
-        step[0] += sign * np.einsum("jk,jk->k", self.means, step)
+        step[0] += sign * np.vecdot(self.means, step, axis=0)
         return step
 
     def _set_means(self, sums: Array) -> None:
@@ -113,7 +113,7 @@ class Hessian:
             return about_centre + centre[:, None] * about_centre[0]
 
         self._set_means(reduce(np.add, (column_sums(*part) for part in parts)))
-        matrices = [np.require(matrix, requirements="W") for matrix, _ in parts]
+        matrices = [matrix if matrix.flags.writeable else matrix.copy() for matrix, _ in parts]
         for matrix, (_, centre) in zip(matrices, parts if self.centred else (), strict=False):
             recentre(matrix, self.means - centre[:, None])
         self.matrix = matrix = reduce(np.add, matrices)
@@ -126,8 +126,7 @@ def _moments(worker: Worker) -> tuple[Array, Array]:
 
 
 def _product(worker: Worker, step: Array) -> Array:
-    rows = CurvedRows.of(worker)
-    return rows.sum_of(rows.slope_changes(step))
+    return CurvedRows.of(worker).times(step)
 
 
 def _gram(worker: Worker, centred: bool, sample_size: float | None) -> tuple[Array, Array]:

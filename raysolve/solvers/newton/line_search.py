@@ -26,10 +26,14 @@ def best_length(
     """
     team, outputs = objective.team, objective.stats.outputs
     team.each(Worker.set_directions, [step], 0)
+    plain = penalty.smooth and penalty.terms.uniform
+    l2_slope, l2_bend = (penalty.l2 * inner(each[1:], step[1:]) for each in (origin, step))
 
     def derivatives(length: float) -> tuple[float, float]:
         at = np.array([0.0] * outputs + [length])
         _, gradient, hessian = add_tuples(team.each(Worker.probe, at, 0.0))
+        if plain:
+            return gradient[-1] + l2_slope + length * l2_bend, hessian[-1, -1] + l2_bend
         face = Face(penalty, origin + length * step, True)
         bend = hessian[-1, -1] + inner(face.curvature(step), step)
         return gradient[-1] + inner(face.slope, step), bend

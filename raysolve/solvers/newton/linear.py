@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from raysolve.jit import Array
 from raysolve.problem.penalty import inner
@@ -15,8 +16,6 @@ RIDGES = 1e-13, 1e-11, 1e-8, 1e-4, 1.0
 
 def upper_cholesky(fill: Callable[[float, Array], None], size: int) -> Array | None:
     """Factor the matrix whose upper triangle `fill(ridge, matrix)` writes. None if none will do."""
-    from scipy.linalg.lapack import dpotrf
-
     matrix = np.empty((size, size))
     for ridge in RIDGES:
         fill(ridge, matrix)
@@ -28,8 +27,6 @@ def upper_cholesky(fill: Callable[[float, Array], None], size: int) -> Array | N
 
 def preconditioner(hessian: Hessian, extra: Array, free: Array) -> Callable[[Array], Array]:
     """An approximate inverse, on the free cells, of the Hessian with `extra` on its diagonal."""
-    from scipy.linalg.lapack import dpotrs
-
     diagonal, whole, cells = hessian.diagonal + extra, hessian.matrix, np.flatnonzero(free)
     scale = 1 / np.sqrt(diagonal.flat[cells])
 

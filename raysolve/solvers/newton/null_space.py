@@ -1,6 +1,7 @@
 """Directions that leave margins alone: to pick one of many optima, or show there is none."""
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 
 from raysolve.jit import Array
 from raysolve.problem.penalty import inner
@@ -72,8 +73,6 @@ def _free_cells(hessian: Hessian) -> Array:
 
 
 def _by_pivoting(hessian: Hessian, params: Array, units: Array) -> Array:
-    from scipy.linalg import lapack, solve_triangular
-
     assert hessian.matrix is not None
     cells = _free_cells(hessian)
     sizes = np.sqrt(hessian.diagonal.flat[cells])

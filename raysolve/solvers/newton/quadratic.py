@@ -39,7 +39,7 @@ class QuadraticModel:
         while self._hessian.products < max_products:
             before = self._gain
             if not self._penalty.smooth:
-                self._proximal_steps(30 if explicit else 10, 0.0 if explicit else target)
+                self._proximal_steps(30 if explicit else 3, 0.0 if explicit else target)
                 if not explicit and self._residual() <= target:
                     return True
             while self._face_step(target, max_products) and explicit:

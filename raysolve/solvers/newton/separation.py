@@ -15,7 +15,7 @@ from raysolve.solvers.newton.null_space import least_norm, null_component
 
 _VANISHING = 0.02  # a slope
 # Relative to the terms that a margin's change is the sum of.
-_NO_CHANGE, _CLEAR_CHANGE = 1e-9, 1e-6
+_ROUNDING, _NO_CHANGE, _CLEAR_CHANGE = 1e-15, 1e-9, 1e-6
 _ATTEMPTS = 6
 
 
@@ -40,7 +40,7 @@ def runaway_slots(objective: Objective, point: Point) -> Array | None:
     for attempt in range(_ATTEMPTS):
         effects = np.abs(direction * units)
         allowed = free & np.isinf(np.where(direction > 0, high, low))
-        direction = direction * (allowed & (effects > 1e-10 * effects.max()))
+        direction = direction * (allowed & (effects > (1e-10 if attempt else 0) * effects.max()))
         harmed, helped, cleared = add_tuples(team.each(_Suspects.check, direction, attempt > 0))
         if helped and not harmed:
             return _heaviest(objective, direction, units)
@@ -100,6 +100,10 @@ class _Suspects(SolverState):
             gains, terms = moves[own][:, None] - moves, terms[own][:, None] + terms
         harmed = (gains < -_NO_CHANGE * terms) & self._counted
         helped = (gains > _CLEAR_CHANGE * terms) & self._counted
+        if (
+            (gains > _ROUNDING * terms) | ~self._counted | (self._signs == 0) & (worker.outputs > 1)
+        ).all():
+            helped = gains > 0  # with no row left on the boundary, any gain is clear
         cleared = harmed & self._suspected & clear
         self._suspected &= ~cleared
         return int(harmed.sum()), int(helped.sum()), int(cleared.sum())

@@ -5,6 +5,7 @@ the rows if they are many, and keeps it for as long as it serves. Otherwise it u
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 from raysolve.jit import Array
@@ -20,7 +21,7 @@ from raysolve.solvers.newton.expansion import Expansion
 from raysolve.solvers.newton.hessian import Hessian
 from raysolve.solvers.newton.line_search import best_length
 from raysolve.solvers.newton.quadratic import QuadraticModel
-from raysolve.solvers.newton.working_set import EVERYTHING, WorkingSet, working_set
+from raysolve.solvers.newton.working_set import EVERYTHING, WorkingSet, working_set, worst_slots
 from raysolve.solvers.settings import Settings
 
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 50, 2000
@@ -82,6 +83,8 @@ class Newton(Solver):
         new = self.move_towards(point, target)
         if hessian is self._hessian and not self._is_exact(hessian):
             self._learn(hessian, point, new)
+        if hessian.matrix is None and not self.penalty.smooth and self.penalty.group_of is None:
+            return self._exact_step(new, worst_slots(self.penalty, point, new, hessian))
         return new
 
     def move_towards(self, point: Point, target: Array) -> Point:
@@ -93,16 +96,29 @@ class Newton(Solver):
         self._slow, self._promised = promised < _SLOW * self._promised, promised
         # Rounding hides so small a gain, yet the step still brings the gradient down.
         slack = 1e-11 * point.value if -promised < 1e-10 * point.value else 0.0
-        trial = (self._expansion or objective).evaluate(target)
+        # After a long step the gap cannot be small yet, so its cost is spared.
+        far = -promised > 3 * math.sqrt(self.settings.tol) * point.value > 0
+        evaluate = (self._expansion or objective).evaluate
+        if far and not objective.loss.quadratic and objective.loss.convex:
+            evaluate = objective.differentiate
+        trial = evaluate(target)
         if trial.value <= point.value + promised / 10 + slack:
-            self._caution /= 10
-            return trial if objective.loss.quadratic else self._lengthened(point, trial, promised)
-        self._caution, self._slow = min(1.0, 30 * self._caution), True
+            self._caution /= 5
+            if objective.loss.quadratic:
+                return trial
+            return self._lengthened(point, trial, promised, evaluate)
         objective.leave()
         self.team.each(Worker.move_to, point.params)
         length = best_length(objective, self.penalty, point.params, step, promised, 1.0)
+        # Rows that had no curvature cut the step short, so give them some.
+        self._caution = min(1.0, max(10 * self._caution, 1e-3 if length < 0.2 else 0.0))
+        self._slow = True
         trial = objective.evaluate(self.penalty.project(point.params + length * step))
         return trial if trial.value <= point.value + slack else point
+
+    def negligible_gain(self, tol: float) -> float:
+        """Steps on a smooth penalty gain much each, unless rounding hides the way from them."""
+        return 1e-3 if self.penalty.smooth or not self.objective.has_gap else tol
 
     def polish(self, point: Point) -> Point:
         """Where a step costs next to nothing, go on to the optimum itself."""
@@ -112,10 +128,16 @@ class Newton(Solver):
         for _ in range(4):
             scale = self.objective.scale(point.value, 1.0)
             solved = self.objective.loss.quadratic and point.value - point.bound <= 1e-10 * scale
-            if solved or -self._promised <= 1e-10 * scale:
+            if solved or -self._promised <= 1e-9 * scale:
                 break
             point = self.advance(point, 0)
         return point
+
+    def _exact_step(self, point: Point, slots: Array) -> Point:
+        point = self.objective.visit(point)
+        curvature = partial(Worker.curvatures, caution=self._caution)
+        hessian = Hessian(self.objective, slots, curvature, explicit=True)
+        return self.move_towards(point, self._model_minimum(point, hessian, complete=True))
 
     def _is_exact(self, hessian: Hessian) -> bool:
         return self.objective.loss.quadratic and not hessian.sampled
@@ -183,7 +205,9 @@ class Newton(Solver):
             self._max_products = min(2 * self._max_products, _MOST_PRODUCTS)
         self._products, self._ridge = hessian.products, model.ridge
 
-    def _lengthened(self, point: Point, trial: Point, promised: float) -> Point:
+    def _lengthened(
+        self, point: Point, trial: Point, promised: float, evaluate: Callable[[Array], Point]
+    ) -> Point:
         """Go on past a step that fell short, as steps do on the tail of an exponential."""
         assert trial.gradient is not None
         step = trial.params - point.params
@@ -196,5 +220,5 @@ class Newton(Solver):
         if not (slope < 0 and limit > 0.1):
             return trial
         length = best_length(self.objective, self.penalty, trial.params, step, slope, limit)
-        further = self.objective.evaluate(face.project(trial.params + length * step))
+        further = evaluate(face.project(trial.params + length * step))
         return further if further.value <= trial.value * (1 + 1e-14) else trial

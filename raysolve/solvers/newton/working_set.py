@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from raysolve.jit import Array
+from raysolve.problem.face import Face
 from raysolve.problem.penalty import Penalty
 from raysolve.shards.objective import Point
+from raysolve.solvers.newton.hessian import Hessian
 
-SMALLEST = 60
+_SMALLEST = 60
+_WORST = 250  # cells, by each of two measures
 # A slot that pulls with this share of what it takes to leave zero may well leave it next.
 _NEARLY = 0.85
 
@@ -31,12 +34,12 @@ EVERYTHING = WorkingSet(None, None)
 def working_set(penalty: Penalty, point: Point) -> WorkingSet:
     """The slots in use, and as many again of those that pull hardest."""
     params, gradient = point.params, point.gradient
-    if penalty.smooth or len(params) <= 2 * SMALLEST:
+    if penalty.smooth or len(params) <= 2 * _SMALLEST:
         return EVERYTHING
     assert gradient is not None
     in_use = params[:, 0] != 0 if params.shape[1] == 1 else np.asarray(params.any(axis=1))
     in_use[0] = True
-    room = max(SMALLEST, int(np.count_nonzero(in_use)))
+    room = max(_SMALLEST, int(np.count_nonzero(in_use)))
     pull = penalty.violation_at_zero(gradient / _NEARLY)
     waiting = np.flatnonzero((pull > 0) & ~in_use)
     wanting = penalty.violation_at_zero(gradient) > 0
@@ -50,3 +53,20 @@ def working_set(penalty: Penalty, point: Point) -> WorkingSet:
     if slots.size > 0.7 * len(params):
         return WorkingSet(None, needed)
     return WorkingSet(slots, needed, bool(in_use[needed].all()))
+
+
+def worst_slots(penalty: Penalty, old: Point, new: Point, hessian: Hessian) -> Array:
+    """After a step by products, the few slots that most deserve an exact one.
+
+    Columns that nearly repeat one another trade weight until one reaches its kink, and products
+    take them there only slowly. And the gap follows the largest error in any one gradient.
+    """
+    assert new.gradient is not None
+    face = Face(penalty, new.params, True)
+    moves = (hessian.taken(new.params - old.params) ** 2 * hessian.diagonal).sum(axis=1)
+    errors = np.abs((new.gradient + face.slope) * face.free).max(axis=1)
+    errors = np.where(new.params.any(axis=1), errors, penalty.violation_at_zero(new.gradient))
+    count = min(1 + _WORST // new.params.shape[1], moves.size)
+    picks = [np.argpartition(score, -count)[-count:] for score in (moves, hessian.taken(errors))]
+    slots = np.unique(np.concatenate([[0], *picks]))
+    return slots if hessian.slots is None else hessian.slots[slots]
