@@ -129,13 +129,18 @@ def path(
             largest = _zeroing_strength(executor, features, task)
             smallest = min_ratio or (1e-2 if summary.shape[1] > summary.shape[0] else 1e-3)
             grid = largest * np.geomspace(1, smallest, n_strengths)
-        results = []
-        for strength in grid.tolist():
-            lasso, ridge, group = at(strength)
+        terms = np.array([at(strength) for strength in grid.tolist()])
+        results: list[Result] = []
+        while len(results) < len(grid):
+            lasso, ridge, group = terms[len(results)].tolist()
             penalty = replace(task.penalty, l1=lasso, l2=ridge, group_strength=group)
-            task = replace(task, penalty=penalty)
             monitoring = Monitoring(time.perf_counter(), callback=callback, validation=held_out)
-            results.append(last := Session(executor, features, task, monitoring).fit())
+            session = Session(executor, features, replace(task, penalty=penalty), monitoring)
+            results.append(session.fit())
+            if results[-1].converged and len(ahead := terms[len(results) :, :2]):
+                pairs = zip(session.run.solve_ahead(ahead), ahead.tolist(), strict=False)
+                results += [session.result_ahead(epoch, *pair) for epoch, pair in pairs]
+            last = results[-1]
             coef = last.coef.reshape(last.n_features, -1)
             init = features.to_params(coef, np.atleast_1d(last.intercept))
             task = replace(task, init=init, continues=True)

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from copy import copy
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from raysolve.data.messages import quoted
 from raysolve.engine.checkpoint import Best, Checkpoint, Checkpointer
 from raysolve.engine.executor import Executor
 from raysolve.engine.fingerprint import problem_fingerprint
-from raysolve.engine.task import FEATURES, FitState, Run, Setup, Task, Verdict
+from raysolve.engine.task import FEATURES, Epoch, FitState, Run, Setup, Task, Verdict
 from raysolve.errors import ConvergenceWarning
 from raysolve.jit import Array
 from raysolve.model.result import Result
@@ -42,6 +43,7 @@ class Monitoring:
 
 class Session:
     _setup: Setup
+    run: Run  # once `fit` has launched it
 
     def __init__(
         self, executor: Executor, features: FeatureOrder, task: Task, monitoring: Monitoring
@@ -70,7 +72,7 @@ class Session:
             if ending:
                 self._announce()
             else:
-                run = self._executor.launch(self._features, self._task, state)
+                self.run = run = self._executor.launch(self._features, self._task, state)
                 self._setup = run.setup()
                 self._announce()
                 ending = self._follow(run)
@@ -78,7 +80,19 @@ class Session:
             warnings.warn(ending[1].message, ConvergenceWarning, stacklevel=3)
         return self._result(*ending)
 
+    def result_ahead(self, epoch: Epoch, l1: float, l2: float) -> Result:
+        """The result of a whole fit that the run has solved ahead, at these strengths."""
+        (state, verdict), record = epoch, self._completed(epoch.state)
+        assert verdict
+        self._history = [record]
+        self._call_back(record)
+        result = self._result(state, verdict)
+        result.settings.update(l1=l1, l2=l2)
+        return result
+
     def _announce(self) -> None:
+        if not self._monitoring.sinks:
+            return
         info = RunInfo(self._settings(), self._setup.overlap_limit, tuple(self._history))
         for sink in self._monitoring.sinks:
             sink.start(info)
@@ -106,14 +120,14 @@ class Session:
         return (state, verdict) if verdict else None
 
     def _completed(self, state: FitState) -> EpochRecord:
-        monitoring, record = self._monitoring, state.record
+        monitoring, record = self._monitoring, copy(state.record)
+        late = vars(record)  # the copy is ours, and `replace` would cost as much as a small epoch
         if monitoring.optimum is not None:
-            record = replace(record, suboptimality=record.objective - monitoring.optimum)
+            late["suboptimality"] = record.objective - monitoring.optimum
         if monitoring.validation:
-            metrics = monitoring.validation.measure(*self._model(state.params))
-            record = replace(record, validation=metrics)
-        seconds = self._earlier_seconds + time.perf_counter() - monitoring.started
-        return replace(record, seconds=seconds)
+            late["validation"] = monitoring.validation.measure(*self._model(state.params))
+        late["seconds"] = self._earlier_seconds + time.perf_counter() - monitoring.started
+        return record
 
     def _call_back(self, record: EpochRecord) -> bool:
         try:

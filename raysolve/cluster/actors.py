@@ -15,6 +15,7 @@ from raysolve.cluster.team import RayTeam, ShardWorker
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import Epoch, FitState, Setup, Task
 from raysolve.errors import ClusterError
+from raysolve.jit import Array
 from raysolve.threads import Threads, machine_cores
 
 # What an actor that has its cores may take to start, on top of the placement timeout.
@@ -39,6 +40,9 @@ class Coordinator:
 
     def step(self) -> Epoch:
         return self._engine.step()
+
+    def solve_ahead(self, strengths: Array) -> list[Epoch]:
+        return self._engine.solve_ahead(strengths)
 
 
 _Coordinator, _ShardWorker = ray.remote(Coordinator), ray.remote(ShardWorker)
@@ -99,6 +103,9 @@ class ActorGroup:
 
     def step(self) -> Epoch:
         return gather([self.coordinator.step.remote()])[0]
+
+    def solve_ahead(self, strengths: Array) -> list[Epoch]:
+        return gather([self.coordinator.solve_ahead.remote(strengths)])[0]
 
     def close(self) -> None:
         if ray.is_initialized():

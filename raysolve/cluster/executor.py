@@ -14,6 +14,7 @@ from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.engine.executor import DataSummary, TrainingSet
 from raysolve.engine.task import Epoch, FitState, Run, Setup, Task
 from raysolve.errors import ClusterError, InputError
+from raysolve.jit import Array
 from raysolve.shards.feature_order import FeatureOrder
 from raysolve.threads import Threads
 
@@ -63,6 +64,9 @@ class RayExecutor(ABC):
         record = replace(state.record, restarts=self._earlier_restarts + self._restarts)
         self._state = replace(state, record=record)
         return Epoch(self._state, verdict)
+
+    def solve_ahead(self, strengths: Array) -> list[Epoch]:
+        return self._with_restarts(lambda: self._engine()[0].solve_ahead(strengths))
 
     def close(self) -> None:
         self._stored = None

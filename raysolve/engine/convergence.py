@@ -45,7 +45,7 @@ class ConvergenceMonitor:
         then, now = self._course[max(0, len(self._course) - 3)], self._course[-1]
         return then.value - now.value <= least_gain and now.error >= then.error / 2
 
-    def passes_left(self, tol: float) -> float:
+    def passes_left(self, tol: float, kinked: bool) -> float:
         """At the recent rate; 0 if it is too early to say."""
         span, now = len(self._course) - 1, self._course[-1]
         if span < 3:
@@ -55,7 +55,7 @@ class ConvergenceMonitor:
         # An L1 gap can sit still while the objective falls fast, and then follows at half its rate.
         decay = max(
             _decay(first.error, now.error),
-            _decay(first.value - second.value, second.value - now.value),
+            _decay(first.value - second.value, second.value - now.value) * (1 if kinked else 2),
         )
         needed = math.log(min(max(now.error, 1e-14), 1e300) / max(tol, 1e-14))
         return needed * (now.passes - first.passes) / decay if decay else math.inf

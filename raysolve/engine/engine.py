@@ -7,9 +7,9 @@ import numpy as np
 
 from raysolve.engine.convergence import ConvergenceMonitor
 from raysolve.engine.pursuit import Pursuit
-from raysolve.engine.stop_test import StopTest
+from raysolve.engine.stop_test import StopTest, gap_at
 from raysolve.engine.task import Epoch, FitState, Setup, Start, Task, Verdict, finish
-from raysolve.engine.verdict import verdict_of
+from raysolve.engine.verdict import gap_message, verdict_of
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import LOSSES
@@ -73,6 +73,30 @@ class Engine:
             self._choice = self._choice._replace(solver=self._solver.name)
             self._watch_from(point)
         self._start = self._best
+
+    @np.errstate(all="ignore")
+    def solve_ahead(self, strengths: Array) -> list[Epoch]:
+        """Whole fits for the first of some rows `(l1, l2)`. Another fit goes on from the last."""
+        tol, width, epochs = self._settings.tol, loss_terms(self.objective.loss).width, []
+        points = self._solver.solve_ahead(self._test.point, strengths) if tol else []
+        for point in points:
+            gap, scale = gap_at(point.value, point.bound), self.objective.scale(point.value, tol)
+            if not gap <= tol * scale:
+                break
+            record = EpochRecord(
+                epoch=1,
+                solver=self._solver.name,
+                objective=point.value,
+                nonzeros=point.nonzeros,
+                gap=gap,
+            )
+            verdict = Verdict(True, gap_message(gap / scale, tol), point.value, gap)
+            epochs.append(
+                Epoch(FitState(self._callers(point.params), record, width, None), verdict)
+            )
+        if epochs:
+            self._test.point = points[len(epochs) - 1]
+        return epochs
 
     def setup(self) -> Setup:
         stats = self.objective.stats
@@ -198,7 +222,7 @@ class Engine:
         if stuck and name != "newton" and "newton" in self._untried:
             return "newton"
         untried = [] if name == "newton" and self._choice.solver != name else self._untried
-        left = monitor.passes_left(self._settings.tol)
+        left = monitor.passes_left(self._settings.tol, not self.objective.penalty.smooth)
         return better_choice(
             self.objective, name, untried, self._test.point, monitor.passes_done, left
         )

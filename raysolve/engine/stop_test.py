@@ -21,8 +21,13 @@ _ROUNDING = 4 * sys.float_info.epsilon
 _PRODUCTS = 3000
 
 
+def gap_at(value: float, bound: float) -> float:
+    return max(value - bound, _ROUNDING * value)
+
+
 class StopTest:
     point: Point
+    scale: float  # what the tolerance is relative to
     mapping: float | None  # the scaled gradient mapping, where there is no gap at every epoch
 
     def __init__(self, objective: Objective, tol: float) -> None:
@@ -38,17 +43,14 @@ class StopTest:
             point = self._objective.visit(point)
         self.point, self.bound = point, max(self.bound, point.bound)
         self._local_bound *= nearby
+        self.scale = self._objective.scale(point.value, self._tol)
         self.mapping = None if self._objective.has_gap else self._objective.stationarity(point)
-
-    @property
-    def scale(self) -> float:
-        return self._objective.scale(self.point.value, self._tol)
 
     @property
     def gap(self) -> float | None:
         if not (self._objective.has_gap or (self._convex and (self.bound or self.is_zero))):
             return None
-        return max(self.point.value - self.bound, _ROUNDING * self.point.value)
+        return gap_at(self.point.value, self.bound)
 
     @property
     def error(self) -> float:
@@ -61,7 +63,7 @@ class StopTest:
             return False
         value = self.point.value
         bound = self.bound if self._convex else self._local_bound
-        return self.is_zero or max(value - bound, _ROUNDING * value) <= self._tol * self.scale
+        return self.is_zero or gap_at(value, bound) <= self._tol * self.scale
 
     @property
     def is_zero(self) -> bool:

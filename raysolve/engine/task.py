@@ -78,6 +78,9 @@ class Run(Protocol):
 
     def step(self) -> Epoch: ...
 
+    def solve_ahead(self, strengths: Array) -> list[Epoch]:
+        """After a fit has ended: whole fits for the first of some rows `(l1, l2)`, if quick."""
+
 
 def finish(run: Run) -> tuple[FitState, Verdict]:
     """Run to the end, for a fit that nobody follows."""

@@ -30,7 +30,7 @@ def verdict_of(
         if problem and test.error <= tol:
             message += " But Newton's step does not confirm that the optimum is near."
     else:
-        message = f"The relative duality gap is {gap / test.scale:.2g}, against tol={tol:g}."
+        message = gap_message(gap / test.scale, tol)
     if problem is None:
         return Verdict(True, message, value, gap)
     message = f"{solver} did not converge: {problem}. {message}"
@@ -43,6 +43,10 @@ def verdict_of(
         f"it, or rescale it{advice}."
     )
     return Verdict(False, message, value, gap, (slot,))
+
+
+def gap_message(relative_gap: float, tol: float) -> str:
+    return f"The relative duality gap is {relative_gap:.2g}, against tol={tol:g}."
 
 
 def _largest_column(objective: Objective) -> tuple[int, float]:

@@ -1,18 +1,25 @@
-"""A quadratic model with a dense Hessian and a separable penalty, cell by cell.
+"""Minimising a quadratic model with a dense Hessian and a separable penalty.
 
-`slope` is the gradient of the model's smooth part at `params`. The kernels move both together.
+Coordinate descent finds which cells are at zero or at a bound. A Cholesky factor then solves for
+the others, however badly they are conditioned. `slope` is the gradient of the model's smooth part
+at `params`, and both move together.
 """
 
 from math import inf, sqrt
 from typing import NamedTuple
 
 from raysolve.jit import Array, inline, kernel
-from raysolve.jit.intrinsics import load, store
+from raysolve.jit.intrinsics import atomic_load, load, store
+from raysolve.jit.lapack import upper_cholesky
 from raysolve.kernels.penalties import PenaltyTerms, bound_at, prox
 from raysolve.kernels.rows import each_or_all
 
 # A pull must beat its threshold by more than rounding, or a repeated column would collect dust.
 _TIE = 1e-13
+# Relative to the diagonal. It keeps steps finite along columns that repeat one another, and grows
+# for as long as rounding leaves a matrix indefinite.
+RIDGE, RIDGE_GROWTH = 1e-13, 400.0
+_MAX_ROUNDS = 60
 
 
 class Model(NamedTuple):
@@ -32,32 +39,59 @@ class FaceSystem(NamedTuple):
     right_side: Array
     low: Array  # how far each cell can go before its next kink
     high: Array
+    step: Array
+    values: Array
+    matrix: Array  # flat, with room for every cell
 
 
 @kernel
-def sweep_coordinates(model: Model, sweeps: int, target: float) -> float:
-    """Coordinate descent, until a sweep gains no more than `target`. Returns the last gain."""
+def minimise(
+    model: Model, face: FaceSystem, cholesky: int, smooth: bool, accuracy: float, noise: float
+) -> None:
+    """Shrink the residual by the factor `accuracy`, or to the `noise` of its rounding."""
+    target, size, solved = 0.0, 0, False
+    for turn in range(_MAX_ROUNDS):
+        # The sweeps cost at most what a factor does. The first shows what is left to gain.
+        for sweep in range(0 if smooth else 3 + size // 40):
+            gain = _sweep(model)
+            if turn == sweep == 0:
+                target = max(accuracy**2 * gain, noise**2)
+            if gain <= target:
+                if solved and sweep == 0:
+                    return
+                break
+        size, ridge = _find_face(model, face), RIDGE
+        while size and ridge < 1e3:
+            _gather_face(model, face, size, ridge)
+            if upper_cholesky(cholesky, face.matrix, size):
+                break
+            ridge *= RIDGE_GROWTH
+        solved = size == 0 or ridge >= 1e3 or _descend_face(model, face, size, 20 + size // 8)
+        if smooth:
+            return
+
+
+@inline
+def _sweep(model: Model) -> float:
+    """Coordinate descent, once over the cells. Returns about what it has gained."""
     penalty, outputs, gain = model.penalty, model.params.shape[1], 0.0
-    for _ in range(sweeps):
-        gain = 0.0
-        for cell in range(model.first_cell, model.params.size):
-            slot, old, slope = cell // outputs, load(model.params, cell), load(model.slope, cell)
-            weight = each_or_all(penalty.weights, slot) if slot else 0.0
-            if old == 0 and abs(slope) <= weight * penalty.l1 * (1 + _TIE):
-                continue
-            step = 1 / load(model.diagonal, cell)
-            new, shrink = old - step * slope, 1 / (1 + step * weight * penalty.l2)
-            if slot:
-                new = prox(penalty, slot, cell - slot * outputs, new, step, shrink)
-            gain += (new - old) ** 2 / (2 * step * shrink)
-            _move(model, cell, new)
-        if gain <= target:
-            break
+    for cell in range(model.first_cell, model.params.size):
+        slot = cell if outputs == 1 else cell // outputs
+        old, slope = load(model.params, cell), load(model.slope, cell)
+        weight = each_or_all(penalty.weights, slot) if slot else 0.0
+        if old == 0 and abs(slope) <= weight * penalty.l1 * (1 + _TIE):
+            continue
+        step = 1 / load(model.diagonal, cell)
+        new, shrink = old - step * slope, 1 / (1 + step * weight * penalty.l2)
+        if slot:
+            new = prox(penalty, slot, cell - slot * outputs, new, step, shrink)
+        gain += (new - old) ** 2 / (2 * step * shrink)
+        _move(model, cell, new)
     return gain
 
 
-@kernel
-def find_face(model: Model, face: FaceSystem) -> int:
+@inline
+def _find_face(model: Model, face: FaceSystem) -> int:
     """Fill in the start of `face`, and count its cells."""
     penalty, outputs, count = model.penalty, model.params.shape[1], 0
     for cell in range(model.first_cell, model.params.size):
@@ -78,31 +112,30 @@ def find_face(model: Model, face: FaceSystem) -> int:
     return count
 
 
-@kernel
-def gather_face(model: Model, face: FaceSystem, ridge: float, matrix: Array) -> None:
+@inline
+def _gather_face(model: Model, face: FaceSystem, size: int, ridge: float) -> None:
     """Fill the upper triangle of the face's matrix, with `ridge` added to its diagonal."""
-    size, cells, outputs = len(matrix), model.params.size, model.params.shape[1]
+    matrix, cells, outputs = face.matrix, model.params.size, model.params.shape[1]
     for a in range(size):
         cell, scale = load(face.cells, a), load(face.scales, a)
         for b in range(a, size):
-            entry = load(model.hessian, cell * cells + load(face.cells, b))
+            entry = load(model.hessian, cell * cells + atomic_load(face.cells, b))
             store(matrix, a * size + b, scale * entry * load(face.scales, b))
         weight = each_or_all(model.penalty.weights, cell // outputs) if cell >= outputs else 0.0
-        matrix[a, a] += weight * model.penalty.l2 * scale * scale + ridge
+        matrix[a * size + a] += weight * model.penalty.l2 * scale * scale + ridge
 
 
-@kernel
-def descend_face(model: Model, face: FaceSystem, factor: Array, scratch: Array, drops: int) -> bool:
+@inline
+def _descend_face(model: Model, face: FaceSystem, size: int, drops: int) -> bool:
     """Newton steps with an upper Cholesky factor; a cell that meets a kink is fixed there.
 
     Returns whether the minimum was reached within so many `drops`.
     """
-    size, blocked = len(factor), -1
-    step, values = scratch[0], scratch[1]
+    factor, step, values, blocked = face.matrix, face.step, face.values, -1
     for a in range(size):
         values[a] = load(model.params, face.cells[a])
     for _ in range(drops + 1):
-        _solve(factor, face.right_side, step)
+        _solve(factor, size, face.right_side, step)
         length, blocked = 1.0, -1
         for a in range(size):
             step[a] *= face.scales[a]
@@ -116,7 +149,7 @@ def descend_face(model: Model, face: FaceSystem, factor: Array, scratch: Array, 
             break
         values[blocked] = face.high[blocked] if step[blocked] > 0 else face.low[blocked]
         face.right_side[blocked] = 0.0
-        _drop(factor, blocked, step)
+        _drop(factor, size, blocked, step)
     for a in range(size):
         _move(model, face.cells[a], values[a])
     return blocked < 0
@@ -133,9 +166,8 @@ def _move(model: Model, cell: int, new: float) -> None:
 
 
 @inline
-def _solve(factor: Array, right_side: Array, x: Array) -> None:
+def _solve(factor: Array, size: int, right_side: Array, x: Array) -> None:
     """`factor.T @ factor @ x = right_side`"""
-    size = len(factor)
     for a in range(size):
         store(x, a, load(right_side, a))
     for a in range(size):
@@ -151,9 +183,8 @@ def _solve(factor: Array, right_side: Array, x: Array) -> None:
 
 
 @inline
-def _drop(factor: Array, gone: int, spill: Array) -> None:
+def _drop(factor: Array, size: int, gone: int, spill: Array) -> None:
     """Make a row and column those of the identity. Rotations fold the row into the later ones."""
-    size = len(factor)
     for b in range(size):
         store(spill, b, load(factor, gone * size + b))
         store(factor, min(b, gone) * size + max(b, gone), 1.0 if b == gone else 0.0)

@@ -141,7 +141,7 @@ class Penalty:
         """Softmax ignores a shift of all classes, so remove it wherever that can only help."""
         low, high = self.limits(len(params))
         kinked = column(self.weights, len(params), 0.0) * self.l1 > 0
-        held = (kinked | np.isfinite(low) | np.isfinite(high)).any(axis=1, keepdims=True)
+        held = np.asarray((kinked | np.isfinite(low) | np.isfinite(high)).any(1, keepdims=True))
         held[1:] |= bool(self.max_nonzero)
         return np.where(held, params, params - params.mean(axis=1, keepdims=True))
 

@@ -70,7 +70,11 @@ def _narrow_columns(worker: Worker) -> dict[int, tuple[float, float]] | None:
         for look in (_FIRST_LOOK, 30 * _FIRST_LOOK, 1000 * _FIRST_LOOK):
             if suspects.size:
                 spread = rows[:: 1 + rows.size // look]
-                some = X[spread] if look == _FIRST_LOOK else X[spread[:, None], suspects]
+                some = (
+                    X[spread]
+                    if look == _FIRST_LOOK
+                    else X.take((spread * X.shape[1])[:, None] + suspects)
+                )
                 suspects = suspects[_is_narrow(some.min(axis=0), some.max(axis=0))]
     else:
         suspects = _columns_in_all(worker, rows[:: 1 + rows.size // _FIRST_LOOK])

@@ -32,7 +32,7 @@ class FeatureOrder:
         return penalty.take(np.r_[0, self.order.astype(np.int64) + 1])
 
     def to_params(self, coef: Array, intercept: Array) -> Array:
-        return np.vstack([intercept, coef[self.order]])
+        return np.concatenate([intercept[None], coef.take(self.order, axis=0)])
 
     def to_coef(self, params: Array) -> Array:
         coef = np.zeros((self.rank.size, params.shape[1]))

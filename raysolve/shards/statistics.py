@@ -34,6 +34,7 @@ class Statistics:
     mean_square_norm: float  # weighted
     top_frequency: float  # about the share of rows that hold the commonest feature or group
     n_threads: int  # of the largest worker
+    entry_shares: Array  # about the share of the entries in the first 1, 3, 7, ... features
     typical_square: float  # the median of the squared entries that are not zero
     largest_target: float  # by magnitude
     inliers: tuple[float, float] | None  # the range of ordinary targets, if there are others
@@ -41,6 +42,14 @@ class Statistics:
     @property
     def intercept_square(self) -> float:
         return _INTERCEPT_SHARE * self.mean_square_norm or 1.0
+
+    def share_in(self, slots: int) -> float:
+        """About the share of the entries that so many of the commonest slots hold."""
+        if self.dense or slots >= self.n_slots:
+            return min(1.0, slots / self.n_slots)
+        return float(
+            np.interp(np.log2(slots) - 1, range(self.entry_shares.size), self.entry_shares)
+        )
 
 
 class _Sums(NamedTuple):
@@ -56,6 +65,7 @@ class _Sums(NamedTuple):
 class _Sample(NamedTuple):
     squares: Array  # of some entries
     targets: Array  # some that have weight; the first two are the least and the greatest of all
+    entry_shares: Array
 
 
 def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Statistics:
@@ -66,7 +76,7 @@ def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Sta
         raise InputError("sample_weight is zero for every row")
     if not (sums.classes > 0).all():
         raise InputError("sample_weight is zero for all rows of one class; drop that class")
-    squares, targets = map(np.concatenate, zip(*samples, strict=True))
+    squares, targets, _ = map(np.concatenate, zip(*samples, strict=True))
     return Statistics(
         sums.rows,
         n_slots,
@@ -80,6 +90,7 @@ def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Sta
         sums.square_norm / sums.weight,
         min(1.0, max(top_counts) / sums.rows),
         max(threads),
+        samples[0].entry_shares,
         _median(squares[squares > 0]),
         float(np.abs(targets).max(initial=0)),
         _inliers(targets),
@@ -132,4 +143,6 @@ def _sample(worker: Worker, of_targets: bool) -> _Sample:
         targets = targets[shard.weights > 0]
     ends = [targets.min(), targets.max()] if targets.size else []
     some = np.concatenate([ends, targets[:: 1 + targets.size // _SAMPLE]])
-    return _Sample(np.square(values[picks], dtype=np.float64), some)
+    edges = (1 << np.arange(shard.counts.size.bit_length())) - 1
+    held = np.add.reduceat(shard.counts, edges, dtype=np.float64).cumsum() if edges.size else [1.0]
+    return _Sample(np.square(values[picks], dtype=np.float64), some, np.divide(held, held[-1] or 1))

@@ -17,8 +17,9 @@ _DESCRIPTIONS = {
     "kromagnon": "variance-reduced steps",
 }
 # A change of method loses what the last one had built up, so it has to promise this much.
-_WORTH_A_CHANGE = 1.5
-_PRODUCTS = 400  # that Newton's method takes where it cannot form the Hessian
+_WORTH_A_CHANGE = 1.25
+# What Newton's method takes where it cannot form the Hessian.
+_PRODUCTS, _PRODUCTS_WITH_KINKS = 400, 550
 
 
 class Choice(NamedTuple):
@@ -59,7 +60,7 @@ def better_choice(
     if current == "newton":  # its passes say little of its cost, which follows its working set
         spent, left = math.inf, _estimate(objective, current, point)
     else:
-        each = costs.stochastic_pass(objective.stats)
+        each = costs.stochastic_pass(objective.stats, objective.penalty.l1 > 0)
         spent, left = passes_done * each, passes_left * each
         others = [name for name in others if name == "newton"]  # the others suffer alike
     estimates = {name: _estimate(objective, name, point) for name in others}
@@ -82,10 +83,13 @@ def _selects_features(objective: Objective) -> bool:
 def _estimate(objective: Objective, solver: str, point: Point | None) -> float:
     """To the default tolerance."""
     if solver == "newton":
-        return _newton_cost(objective, _likely_slots(objective, point))
-    each, stiffness = costs.stochastic_pass(objective.stats), objective.stiffness
+        return _newton_cost(objective, point)
+    each, stiffness = (
+        costs.stochastic_pass(objective.stats, objective.penalty.l1 > 0),
+        objective.stiffness,
+    )
     if solver == "kromagnon":
-        passes = 8 + 4 * stiffness if stiffness < math.inf else 80
+        passes = 8 + 4 * stiffness if stiffness < math.inf else 100
         return passes * (each + costs.evaluation(objective.stats)) * 1.2
     return _dual_passes(objective) * each
 
@@ -94,7 +98,7 @@ def _dual_passes(objective: Objective) -> float:
     stats, penalty = objective.stats, objective.penalty
     if not penalty.has_dual:
         return 300
-    passes = 90.0
+    passes = 60.0
     if penalty.strongly_convex:
         # Centres take care of a few heavy columns, so it is the usual entry that counts.
         usual = (
@@ -103,7 +107,7 @@ def _dual_passes(objective: Objective) -> float:
         stiffness = objective.stiffness * min(1.0, usual)
         passes = 7 + 5 * math.log2(1 + min(objective.stiffness, 4 * stiffness + 4)) + stiffness**0.5
         if penalty.l1:
-            passes = min(passes, 90.0)
+            passes = min(passes, 60.0)
     return passes * (2 if stats.dense else 1)  # dense columns tend to be correlated
 
 
@@ -118,11 +122,13 @@ def _likely_slots(objective: Objective, point: Point | None) -> int:
     count = waiting = int(np.count_nonzero(in_use))
     if point.gradient is not None:
         waiting = int(np.count_nonzero(~in_use & (penalty.violation_at_zero(point.gradient) > 0)))
-    # About a third of those that want to come into use do so, but no more than there are rows.
-    return int(min(stats.n_slots, 1.1 * count + waiting / 3 + 1, max(count, stats.n_rows)))
+    # Few of those that want to come into use do so, and no more than there are rows. A guess that
+    # is too low costs little, since the first working sets are small.
+    return int(min(stats.n_slots, 1.1 * count + waiting / 6 + 1, max(count, stats.n_rows)))
 
 
-def _newton_cost(objective: Objective, slots: int) -> float:
+def _newton_cost(objective: Objective, point: Point | None) -> float:
+    slots = _likely_slots(objective, point)
     stats, quadratic = objective.stats, objective.loss.quadratic
     rows = sample_size(stats, slots, quadratic)
     hessians = 1 if quadratic and not rows else 4
@@ -131,8 +137,8 @@ def _newton_cost(objective: Objective, slots: int) -> float:
         hessians, steps = 2 + hessians // 2, steps + 6
     factors = hessians + (steps - hessians) / 2 if hessians > 1 else 1
     explicit = hessians * costs.gram(stats, slots, rows) + factors * costs.factoring(stats, slots)
-    product = costs.gradient_pass(stats, min(stats.n_entries, stats.n_rows * slots))
-    by_products = (
-        _PRODUCTS * (product + 10 * slots * stats.outputs) * (1 if objective.penalty.smooth else 3)
-    )
+    products = _PRODUCTS if objective.penalty.smooth else _PRODUCTS_WITH_KINKS
+    if point is not None and point.bound > 0.5 * point.value:  # the support is nearly known
+        products /= 2
+    by_products = products * (costs.gradient_pass(stats, slots) + 10 * slots * stats.outputs)
     return min(explicit, by_products) + steps * costs.evaluation(stats)

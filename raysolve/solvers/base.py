@@ -52,6 +52,10 @@ class Solver(ABC):
         """Go on from its last point under the objective's new penalty; None if it cannot."""
         return None
 
+    def solve_ahead(self, point: Point, strengths: Array) -> list[Point]:
+        """The optima for the first of some rows `(l1, l2)`, if it has a quick way to them."""
+        return []
+
     @abstractmethod
     def advance(self, point: Point, epoch: int) -> Point:
         """Run one epoch from this point."""

@@ -10,6 +10,7 @@ from raysolve.solvers import SOLVERS
 from raysolve.solvers.settings import Settings
 
 _GENERAL_SETTINGS = {"solver", "tol", "max_epochs", "seed"}
+_METHOD_DEFAULTS = {f.name: f.default for f in fields(Settings) if f.name not in _GENERAL_SETTINGS}
 
 
 def usable_solvers(loss: Loss, penalty: Penalty, settings: Settings, workers: int) -> list[str]:
@@ -32,9 +33,7 @@ def usable_solvers(loss: Loss, penalty: Penalty, settings: Settings, workers: in
 
 def _method_settings(settings: Settings) -> list[str]:
     return [
-        field.name
-        for field in fields(settings)
-        if field.name not in _GENERAL_SETTINGS and getattr(settings, field.name) != field.default
+        name for name, default in _METHOD_DEFAULTS.items() if getattr(settings, name) != default
     ]
 
 

@@ -14,28 +14,32 @@ ROUND = 3e4  # Python's share of one call to the workers
 _BLAS_FLOP = 1 / 30
 
 
-def gradient_pass(stats: Statistics, entries: float | None = None) -> float:
-    """A product with the matrix and one with its transpose, or with so many of its entries."""
+def gradient_pass(stats: Statistics, slots: int | None = None) -> float:
+    """A product with the matrix and one with its transpose, or with its commonest slots."""
     outputs = stats.outputs
     if stats.dense:
         per_entry = 0.8 if outputs == 1 else 0.8 + 0.15 * outputs
     else:
-        per_entry = 1.6 if outputs == 1 else 5 + 0.5 * outputs
-    return (stats.n_entries if entries is None else entries) * per_entry + 2 * ROUND
+        per_entry = 2.0 if outputs == 1 else 5 + 0.5 * outputs
+    entries = stats.n_entries * stats.share_in(slots or stats.n_slots)
+    return entries * per_entry + 12 * stats.n_rows * outputs + 2 * ROUND
 
 
 def evaluation(stats: Statistics) -> float:
     """The objective, its gradient and its gap."""
-    return gradient_pass(stats) + 25 * stats.n_rows * stats.outputs + 6 * ROUND
+    return gradient_pass(stats) + 15 * stats.n_rows * stats.outputs + 6 * ROUND
 
 
-def stochastic_pass(stats: Statistics) -> float:
+def stochastic_pass(stats: Statistics, kinked: bool) -> float:
     """One update for each row, with its share of the stop tests."""
     outputs = stats.outputs
     if outputs == 1:
-        per_entry, per_row = (1.3 if stats.dense else 3.0), 80.0
+        per_entry, per_row = (1.5 if stats.dense else 4.0) * (1.7 if kinked else 1), 70.0
     else:
-        per_entry, per_row = (2.0 if stats.dense else 5.0) + 0.3 * outputs, 200.0 + 12 * outputs
+        per_entry, per_row = (
+            (2.0 if stats.dense else 5.0) + (1.5 if kinked else 0.3) * outputs,
+            300.0 + 12 * outputs,
+        )
     return stats.n_entries * per_entry + stats.n_rows * per_row + 8 * ROUND
 
 
@@ -47,7 +51,7 @@ def gram(stats: Statistics, slots: int, rows: float | None = None) -> float:
     if stats.dense:
         block = rows * slots * (slots * _BLAS_FLOP + 3)
     else:
-        block = 0.8 * min(stats.entry_pairs, rows * slots**2) + 2 * stats.n_entries
+        block = 0.8 * stats.entry_pairs * stats.share_in(slots) ** 2 + 3 * stats.n_entries
     return stats.outputs * (stats.outputs + 1) / 2 * (block + 5 * slots**2 + ROUND)
 
 

@@ -6,6 +6,7 @@ from raysolve.kernels.rows import Rows, dot, each_or_all, entry_at, prefetch_lat
 
 # What `accumulate` takes of each entry.
 VALUE, SQUARE, MAGNITUDE, PRESENCE = range(4)
+_TILE = 32
 
 
 @kernel
@@ -149,6 +150,19 @@ def add_half_gram(rows: Rows, factors: Array, half: Array, first: int, last: int
             for earlier in range(start, entry):
                 other, other_value = entry_at(rows, start, earlier)
                 store(half, line + other, load(half, line + other) + scaled * other_value)
+
+
+@kernel
+def add_transpose(square: Array) -> None:
+    """`square += square.T`, in tiles that stay in cache."""
+    size = len(square)
+    for top in range(0, size, _TILE):
+        for left in range(top, size, _TILE):
+            for a in range(top, min(top + _TILE, size)):
+                for b in range(max(left, a), min(left + _TILE, size)):
+                    total = load(square, a * size + b) + load(square, b * size + a)
+                    store(square, a * size + b, total)
+                    store(square, b * size + a, total)
 
 
 @kernel

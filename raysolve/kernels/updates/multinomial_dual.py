@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from raysolve.jit import Array, inline, kernel
 from raysolve.jit.elementary import exp
-from raysolve.jit.intrinsics import atomic_add, load, pointer, prefetch, store
+from raysolve.jit.intrinsics import atomic_add, atomic_load, load, pointer, prefetch, store
 from raysolve.jit.lanes import LANES, add_multiple, load_lanes, store_lanes, zero_lanes
 from raysolve.kernels.penalties import PenaltyTerms
 from raysolve.kernels.rows import Examples, Rows, each_or_all, entry_at, span
@@ -60,7 +60,7 @@ def ascend_classes(
             weight, own = each_or_all(examples.weights, row), int(load(examples.targets, row))
             if weight == 0:
                 continue
-            count, norm = _gather(examples.rows, row, rule, replica, space)
+            count, norm = _gather(examples.rows, row, rule, space)
             _fill_margins(count, classes, penalty, rule, replica, space)
             for k in range(classes):
                 intercept_step = load(rule.intercept_steps, k)
@@ -81,20 +81,22 @@ def ascend_classes(
 
 
 @inline
-def _gather(
-    rows: Rows, row: int, rule: DualRule, replica: Replica, space: RowSpace
-) -> tuple[int, float]:
+def _gather(rows: Rows, row: int, rule: DualRule, space: RowSpace) -> tuple[int, float]:
     """List the row's nonzeros. Returns their count, and how fast a dual moves its own margin."""
-    (start, stop), count, norm = span(rows, row), 0, 0.0
+    (start, stop), count = span(rows, row), 0
     for entry in range(start, stop):  # always writes, then moves on or not: there is no branch
         slot, value = entry_at(rows, start, entry)
-        cell, scaled = slot * space.margins.size, value * step_of(rule, slot)
-        store(space.cells, count, cell)
+        store(space.cells, count, slot)
         store(space.values, count, value)
-        store(space.scaled, count, scaled)
-        norm += scaled * value * (rule.amplification if cell < replica.private.size else 1.0)
         count += value != 0
-    return count, norm
+    norm, other = 0.0, 0.0
+    for entry in range(count):
+        slot, value = atomic_load(space.cells, entry), load(space.values, entry)
+        scaled = value * step_of(rule, slot)
+        store(space.cells, entry, slot * space.margins.size)
+        store(space.scaled, entry, scaled)
+        norm, other = other, norm + scaled * value
+    return count, (norm + other) * rule.amplification
 
 
 @inline
@@ -107,23 +109,29 @@ def _fill_margins(
     space: RowSpace,
 ) -> None:
     width = space.margins.size
+    for first in range(0, width, LANES):
+        store_lanes(space.margins, first, zero_lanes())
     if penalty.uniform and penalty.l1 == 0 and replica.private.size == replica.shared.size:
-        for first in range(0, width, LANES):
-            a, b, c = zero_lanes(), zero_lanes(), zero_lanes()  # they take turns, as in `dot`
-            for entry in range(count):
-                pulls = load_lanes(replica.private, load(space.cells, entry) + first)
-                a, b, c = b, c, add_multiple(a, load(space.scaled, entry), pulls)
-            store_lanes(space.margins, first, add_multiple(a, 1.0, add_multiple(b, 1.0, c)))
+        # Four entries at a time, or each would wait for the last one's sum to reach memory.
+        for entry in range(count, count + 3):
+            store(space.cells, entry, 0)
+            store(space.scaled, entry, 0.0)
+        for entry in range(0, count, 4):
+            for first in range(0, width, LANES):
+                total = zero_lanes()
+                for term in range(4):
+                    pulls = load_lanes(replica.private, load(space.cells, entry + term) + first)
+                    total = add_multiple(total, load(space.scaled, entry + term), pulls)
+                total = add_multiple(total, 1.0, load_lanes(space.margins, first))
+                store_lanes(space.margins, first, total)
         return
-    for k in range(width):
-        store(space.margins, k, 0.0)
     for entry in range(count):
         cell, value = load(space.cells, entry), load(space.values, entry)
         slot, table = cell // width, holder(replica, cell)
         step = step_of(rule, slot)
         for k in range(classes):
-            term = value * coefficient(penalty, slot, k, load(table, cell + k), step)
-            store(space.margins, k, load(space.margins, k) + term)
+            part = value * coefficient(penalty, slot, k, load(table, cell + k), step)
+            store(space.margins, k, load(space.margins, k) + part)
 
 
 @inline
@@ -132,19 +140,15 @@ def _push(count: int, factor: float, rule: DualRule, replica: Replica, space: Ro
     amplified, table = factor * rule.amplification, pointer(replica.private)
     for k in range(rule.intercept_steps.size if load(rule.intercept_steps, 0) > 0 else 0):
         add(replica, k, amplified * load(space.change, k))
-    for first in range(0, space.change.size, LANES):
-        change = load_lanes(space.change, first)
-        for entry in range(count):
-            cell, value = load(space.cells, entry) + first, load(space.values, entry)
-            if cell < replica.private.size:
-                store_lanes(
-                    table, cell, add_multiple(load_lanes(table, cell), amplified * value, change)
-                )
-            else:
-                for k in range(LANES):
-                    atomic_add(
-                        replica.shared, cell + k, factor * value * load(space.change, first + k)
-                    )
+    for entry in range(count):
+        cell, value = load(space.cells, entry), load(space.values, entry)
+        if cell < replica.private.size:
+            for first in range(0, space.change.size, LANES):
+                pulls, change = load_lanes(table, cell + first), load_lanes(space.change, first)
+                store_lanes(table, cell + first, add_multiple(pulls, amplified * value, change))
+        else:
+            for k in range(rule.intercept_steps.size):
+                atomic_add(replica.shared, cell + k, factor * value * load(space.change, k))
 
 
 @inline

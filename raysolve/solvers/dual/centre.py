@@ -24,15 +24,26 @@ _BINS_PER_OCTAVE, _OCTAVES = 4, 100
 class Momentum:
     """It grows while the centre keeps its direction, and falls back when noise turns it."""
 
-    _LEAST, _MOST = 0.6, 0.93
+    _LEAST, _MOST = 0.55, 0.88
 
     def __init__(self) -> None:
         self._value, self._move, self._size = self._LEAST, np.zeros(0), 0.0
 
-    def along(self, move: Array, strengths: Array) -> float:
+    @property
+    def is_straining(self) -> bool:
+        """Whether the centres, and not the passes, are what holds the fit back."""
+        return self._value > 0.75
+
+    def relax(self) -> None:
+        self._value = (self._value + self._LEAST) / 2
+
+    def along(self, move: Array, lead: Array, strengths: Array) -> float:
+        """`move` is the coefficients' since the last pass, and `lead` theirs over the centre."""
         pull = strengths * move
         size = inner(pull, move)
-        if self._move.shape == move.shape and 0 < size * self._size < math.inf:
+        if inner(pull, lead) < 0:  # it has overshot
+            self._value = self._LEAST
+        elif self._move.shape == move.shape and 0 < size * self._size < math.inf:
             cosine = inner(pull, self._move) / math.sqrt(size * self._size)
             drag = (1 - self._value) * math.exp((0.5 - min(max(cosine, -1), 1)) / 2)
             self._value = min(max(1 - drag, self._LEAST), self._MOST)

@@ -35,7 +35,7 @@ class Forecast:
 
     def shares_to_reach(self, target: float) -> Iterator[float]:
         """The share of the rows for each pass of an epoch."""
-        passes = min(max(_PASSES, self._passes // 4), _MOST_PASSES)
+        passes = min(max(_PASSES, self._passes * 2 // 3), _MOST_PASSES)
         for done in range(passes + 1):
             ends_it = self._gap * self._rate < target < self._gap
             if done and (self._gap < target or (done == passes and not ends_it)):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -34,7 +34,8 @@ _IDLE_SHARE = 0.02  # what a coefficient at zero counts for, as it may come into
 # together. It even helps to tell them apart, which is why wide data is easy.
 _HARMLESS = 2.0
 # Momentum magnifies any overshoot of the threads' sum, and a kink magnifies it further.
-_DAMPING_SHARE, _DAMPING_SHARE_WITH_L1 = 0.8, 1.0
+_DAMPING_SHARE, _DAMPING_SHARE_WITH_L1 = 0.7, 1.0
+_MOST_SLACK = 4  # on the stiffness, where the centres hold the fit back
 
 
 class DualState(SolverState):
@@ -78,11 +79,12 @@ class DualState(SolverState):
         self._passes, self._next_revision, self.restraint = 0, 1, 1.0
         self._centre = self._borrowed = self._previous = np.zeros((0, outputs))
         self.forecast = Forecast()
-        self._momentum = Momentum()
+        self._momentum, self._slack = Momentum(), 1.0
+        self._curvatures: Array | None = None
 
     def start(self, params: Array, gradient: Array | None) -> None:
         """From the worker's slopes, whose gradient this is, or else from zero."""
-        self._choose_steps(params, known_support=gradient is not None)
+        self._choose_steps(params, None if gradient is None else params)
         if gradient is not None:
             scale = max((1.0, 0.4, 0.15, 0.0), key=partial(self._start_value, gradient))
             np.multiply(self._worker.slopes, scale, out=self._duals)
@@ -158,27 +160,33 @@ class DualState(SolverState):
 
     def _move_centre(self) -> None:
         """For the intercept alone, this is the method of multipliers for `sum(duals) = 0`."""
-        if self._centred and self._passes >= self._next_revision:
-            self._next_revision = 2 * self._passes + 1
-            previous = self._previous
-            self._choose_steps(self._params(len(self._table)), known_support=True)
-            if len(previous) != len(self._centre):
-                return
-            current, self._previous = self._centre, previous
-        else:
-            current = self._params(len(self._centre))
-        centre = current
+        current = centre = self._params(len(self._centre))
         if len(current) > 1 and self._passes > 1:
-            move = current - self._previous
-            centre = current + self._momentum.along(move, self._borrowed) / self.restraint * move
+            move, lead = current - self._previous, current - self._centre
+            centre = (
+                current + self._momentum.along(move, lead, self._borrowed) / self.restraint * move
+            )
+        revise = self._centred and self._passes >= self._next_revision
+        if revise:
+            self._next_revision, self._curvatures = 2 * self._passes + 1, None
+        if self._momentum.is_straining and self._slack < _MOST_SLACK:
+            self._momentum.relax()
+            self._slack, revise = self._slack * 1.5, True
+        if revise:
+            params = self._params(len(self._table))
+            ahead = params.copy()
+            ahead[: len(centre)] = centre
+            self._choose_steps(ahead, params)
+            self._previous = params[: len(self._centre)]
+            return
         self._pulls[: len(centre)] += self._borrowed * (centre - self._centre)
         self._centre, self._previous = centre, current
 
-    def _choose_steps(self, params: Array, known_support: bool) -> None:
+    def _choose_steps(self, params: Array, support: Array | None) -> None:
         """Decide what each slot borrows, and put the centres at these parameters."""
         penalty = self._worker.penalty
         own = penalty.l2 * penalty.weights
-        totals = self._total_strengths(params, known_support) if self._centred else None
+        totals = self._total_strengths(support) if self._centred else None
         if totals is None:
             borrowed = np.array([[self._plain_intercept]])
             steps = 1 / np.where(own > 0, own, np.inf)
@@ -189,7 +197,8 @@ class DualState(SolverState):
             borrowed[0] = totals[0] * self._intercept
             steps = 1 / totals[: count + 1 if penalty.weights.size == 1 else None]
         borrowed = np.repeat(borrowed, self._worker.outputs, axis=1)
-        borrowed[0] *= self._class_factors
+        least = np.minimum(borrowed[0], 0.1 * self._worker.examples.weights.max())
+        borrowed[0] = np.maximum(borrowed[0] * self._class_factors, least)
         intercept_steps = 1 / np.where(borrowed[0] > 0, borrowed[0], np.inf)
         self._rule = self._rule._replace(intercept_steps=intercept_steps, steps=steps)
         self._pulls[: len(self._centre)] -= self._borrowed * self._centre
@@ -197,22 +206,27 @@ class DualState(SolverState):
         self._previous = self._centre
         self._pulls[: len(borrowed)] += borrowed * self._centre
 
-    def _total_strengths(self, params: Array, known_support: bool) -> Array | None:
+    def _total_strengths(self, support: Array | None) -> Array | None:
         """None if the features' own L2 is enough."""
         worker, shard, penalty = self._worker, self._worker.shard, self._worker.penalty
         weights, curvatures = worker.examples.weights, self._notes.curvatures
         weighted = weights * curvatures
-        budget = STIFFNESS * shard.n_rows / self.restraint / self._sweeper.plan.damping
+        budget = STIFFNESS * shard.n_rows * self._slack / self.restraint
+        if penalty.l1:
+            budget /= self._sweeper.plan.damping
         if penalty.weights.size == 1 and inner(weighted, shard.square_norms) < budget * penalty.l2:
             return None
-        floored = (curvatures + _LEAST_CURVATURE * (weighted.sum() or self._rule.curvature))[
-            :, None
-        ]
-        sums = worker.accumulate(worker.rows, shard.n_slots, floored, weights, SQUARE)[:, 0]
+        if self._curvatures is None:
+            least = _LEAST_CURVATURE * (weighted.sum() or self._rule.curvature)
+            factors = (curvatures + least)[:, None]
+            self._curvatures = worker.accumulate(
+                worker.rows, shard.n_slots, factors, weights, SQUARE
+            )
+        sums = self._curvatures[:, 0]
         counts = np.maximum(np.concatenate([[shard.n_rows], shard.counts]), 1.0)
         in_use = np.ones(shard.n_slots)
-        if penalty.l1 and known_support:
-            in_use = np.where(params.any(axis=1), 1.0, _IDLE_SHARE)
+        if penalty.l1 and support is not None:
+            in_use = np.where(support.any(axis=1), 1.0, _IDLE_SHARE)
         in_use[0] = self._intercept
         own = penalty.l2 * column(penalty.weights, shard.n_slots, 0.0)[:, 0]
         if penalty.strongly_convex:
@@ -238,8 +252,12 @@ class DualState(SolverState):
         worker.activity += activity
         return sum(gaps)
 
+    @cached_property
+    def _longest_row(self) -> int:
+        return int(np.diff(self._worker.rows.starts).max())
+
     def _row_space(self) -> RowSpace:
-        entries, width = int(np.diff(self._worker.rows.starts).max()) + 1, self._table.shape[1]
+        entries, width = self._longest_row + 4, self._table.shape[1]
         by_entry = scratch(entries).view(np.int64), scratch(entries), scratch(entries)
         return RowSpace(*by_entry, *scratch(6 * width).reshape(6, width))
 

@@ -121,7 +121,11 @@ class CurvedRows(SolverState):
         marks = np.arange(0.5, _CENTRE_ROWS) * (cumulative[-1] / _CENTRE_ROWS)
         rows = np.minimum(cumulative.searchsorted(marks), mass.size - 1)
         X = as_array(self._worker.rows)
-        some = X[rows] if self._slots is None else X[rows[:, None], self._slots[1:] - 1]
+        some = (
+            X[rows]
+            if self._slots is None
+            else X.take((rows * X.shape[1])[:, None] + (self._slots[1:] - 1))
+        )
         return some.sum(axis=0, dtype=np.float64) / _CENTRE_ROWS
 
     def _sample(self, mass: Array, count: float) -> tuple[Array, Array]:
@@ -176,7 +180,8 @@ class CurvedRows(SolverState):
 
         self._worker.activity.entries += int(rows.starts[-1])
         half = self._summed(rows.starts, add, 8 * self.size**2)
-        return half + half.T
+        products.add_transpose(half)
+        return half
 
     def _summed(self, starts: Array, add: Callable[[int, int, int], Array], nbytes: int) -> Array:
         """Each thread makes a sum of its own, so only as many work as memory allows."""

@@ -91,7 +91,7 @@ class Hessian:
 
     def _with_intercept_moved(self, step: Array, sign: int) -> Array:
         step = step.copy()
-        step[0] += sign * np.vecdot(self.means, step, axis=0)
+        step[0] += sign * np.vecdot(self.means.T, step.T)
         return step
 
     def _set_means(self, sums: Array) -> None:

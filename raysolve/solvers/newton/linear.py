@@ -6,23 +6,9 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from raysolve.jit import Array
+from raysolve.kernels.quadratic import RIDGE, RIDGE_GROWTH
 from raysolve.problem.penalty import inner
 from raysolve.solvers.newton.hessian import Hessian
-
-# Relative to the diagonal. The first keeps steps finite along columns that repeat one another.
-# The others are for when rounding has left a matrix indefinite.
-RIDGES = 1e-13, 1e-11, 1e-8, 1e-4, 1.0
-
-
-def upper_cholesky(fill: Callable[[float, Array], None], size: int) -> Array | None:
-    """Factor the matrix whose upper triangle `fill(ridge, matrix)` writes. None if none will do."""
-    matrix = np.empty((size, size))
-    for ridge in RIDGES:
-        fill(ridge, matrix)
-        _, failed = dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-        if not failed:
-            return matrix
-    return None
 
 
 def preconditioner(hessian: Hessian, extra: Array, free: Array) -> Callable[[Array], Array]:
@@ -30,18 +16,19 @@ def preconditioner(hessian: Hessian, extra: Array, free: Array) -> Callable[[Arr
     diagonal, whole, cells = hessian.diagonal + extra, hessian.matrix, np.flatnonzero(free)
     scale = 1 / np.sqrt(diagonal.flat[cells])
 
-    def fill(ridge: float, matrix: Array) -> None:
-        assert whole is not None
-        np.multiply(whole[np.ix_(cells, cells)] * scale, scale[:, None], out=matrix)
+    ridge, failed = RIDGE, whole is not None and cells.size > 0
+    factor = None
+    while whole is not None and failed and ridge < 1e3:
+        matrix = whole[np.ix_(cells, cells)] * scale * scale[:, None]
         np.fill_diagonal(matrix, 1 + ridge)
-
-    factor = upper_cholesky(fill, cells.size) if whole is not None and cells.size else None
-    if factor is None:
+        factor, failed = dpotrf(matrix.T, clean=False, overwrite_a=True)
+        ridge *= RIDGE_GROWTH
+    if factor is None or failed:
         return lambda residual: residual / diagonal
 
     def solve(residual: Array) -> Array:
         solution = np.zeros_like(residual)
-        scaled, _ = dpotrs(factor.T, scale * residual.flat[cells], lower=True)
+        scaled, _ = dpotrs(factor, scale * residual.flat[cells])
         solution.flat[cells] = scale * scaled
         return solution
 

@@ -9,12 +9,11 @@ import math
 import numpy as np
 
 from raysolve.jit import Array
+from raysolve.kernels.quadratic import RIDGE
 from raysolve.problem.face import Face
 from raysolve.problem.penalty import Penalty, column, inner
 from raysolve.solvers.newton.hessian import Hessian
-from raysolve.solvers.newton.linear import RIDGES, conjugate_gradients, preconditioner
-
-_RIDGE = RIDGES[0]
+from raysolve.solvers.newton.linear import conjugate_gradients, preconditioner
 
 
 class QuadraticModel:
@@ -27,7 +26,7 @@ class QuadraticModel:
         self._stiffness = 1.0  # the curvature seen so far, relative to the diagonal
         self.params, self._slope = origin, gradient
         self._gain = 0.0  # how far the model has fallen
-        self.ridge = _RIDGE
+        self.ridge = RIDGE
 
     def minimise(self, accuracy: float, noise: float, max_products: int) -> bool:
         """Shrink the residual by the factor `accuracy`, or to the `noise` of its rounding.
@@ -111,7 +110,7 @@ class QuadraticModel:
             return False
         if self._hessian.matrix is None and not self._penalty.smooth:
             # Where the step went too far to be of use, so was the work of finding it exactly.
-            self.ridge = min(1.0, 4 * self.ridge) if length < 1 else max(_RIDGE, self.ridge / 4)
+            self.ridge = min(1.0, 4 * self.ridge) if length < 1 else max(RIDGE, self.ridge / 4)
         return room < 1 and self._hessian.products < max_products
 
     def _cg_steps(self, max_products: int) -> int:

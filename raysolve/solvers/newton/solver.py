@@ -16,9 +16,9 @@ from raysolve.shards.statistics import Statistics
 from raysolve.shards.worker import Worker
 from raysolve.solvers import costs
 from raysolve.solvers.base import Solver, Support
-from raysolve.solvers.newton.active_set import minimise_model
-from raysolve.solvers.newton.expansion import Expansion
+from raysolve.solvers.newton.active_set import ActiveSet
 from raysolve.solvers.newton.hessian import Hessian
+from raysolve.solvers.newton.least_squares_path import least_squares_path
 from raysolve.solvers.newton.line_search import best_length
 from raysolve.solvers.newton.quadratic import QuadraticModel
 from raysolve.solvers.newton.working_set import EVERYTHING, WorkingSet, working_set, worst_slots
@@ -28,7 +28,7 @@ _FIRST_PRODUCTS, _MOST_PRODUCTS = 50, 2000
 _ACCURACY = 0.1  # of each solve that uses only products
 _SAMPLED_ROWS_PER_CELL = 12
 # A Hessian is dated once margins have moved this far, or a step gains this share of the last one.
-_FAR, _SLOW = 0.3, 0.15
+_FAR, _SLOW = 0.6, 0.2
 # A step is lengthened, up to so many times, if this share of its slope is left at its end.
 _LONGEST, _STEEP = 81.0, 0.25
 
@@ -54,27 +54,33 @@ class Newton(Solver):
         self._max_products, self._products = _FIRST_PRODUCTS, 0
         self._ridge = 1e-2
         self._hessian: Hessian | None = None
-        self._expansion: Expansion | None = None
-        self._sample_growth = 1.0
+        self._sample_growth, self._far = 0.5, _FAR
         self._drift, self._slow = 0.0, False  # since the Hessian was formed
         self._promised = -math.inf  # by the last step's model
 
     def restart(self, point: Point) -> Point:
-        objective, stats = self.objective, self.stats
-        self.penalty, self._promised, self._slow = objective.penalty, -math.inf, False
-        pays = costs.gram(stats, stats.n_slots) + 30 * stats.n_slots**2 < 50 * costs.evaluation(
-            stats
-        )
-        if objective.loss.quadratic and self._expansion is None and pays:
-            point = objective.visit(point)
-            self._hessian = Hessian(objective, None, Worker.curvatures, explicit=True)
-            self._expansion = Expansion(objective, self._hessian, point, self.settings.tol)
-        return objective.point(point.params, point.loss, point.gradient)
+        self.penalty, self._promised, self._slow = self.objective.penalty, -math.inf, False
+        return self.objective.point(point.params, point.loss, point.gradient)
+
+    def solve_ahead(self, point: Point, strengths: Array) -> list[Point]:
+        stats, penalty = self.stats, self.penalty
+        whole = costs.gram(stats, stats.n_slots) + 20 * len(strengths) * stats.n_slots**2
+        plain = penalty.terms.uniform and penalty.group_of is None
+        if not (self.objective.loss.quadratic and plain) or whole > len(
+            strengths
+        ) * 5 * costs.evaluation(stats):
+            return []
+        point, kept = self.objective.visit(point), self._hessian
+        if kept is None or kept.slots is not None or kept.sampled:
+            self._hessian = kept = Hessian(self.objective, None, Worker.curvatures, explicit=True)
+        return least_squares_path(self.objective, kept, point, strengths)
 
     def advance(self, point: Point, epoch: int) -> Point:
         if point.gradient is None:
             point = self.objective.visit(point)
-        chosen = EVERYTHING if self._expansion else working_set(self.penalty, point)
+        chosen = working_set(self.penalty, point)
+        if chosen.slots is not None and not chosen.complete and self._whole_matrix_pays():
+            chosen = EVERYTHING
         hessian = self._kept_hessian(chosen)
         if hessian is None:
             point = self.objective.visit(point)
@@ -98,7 +104,7 @@ class Newton(Solver):
         slack = 1e-11 * point.value if -promised < 1e-10 * point.value else 0.0
         # After a long step the gap cannot be small yet, so its cost is spared.
         far = -promised > 3 * math.sqrt(self.settings.tol) * point.value > 0
-        evaluate = (self._expansion or objective).evaluate
+        evaluate = objective.evaluate
         if far and not objective.loss.quadratic and objective.loss.convex:
             evaluate = objective.differentiate
         trial = evaluate(target)
@@ -128,7 +134,7 @@ class Newton(Solver):
         for _ in range(4):
             scale = self.objective.scale(point.value, 1.0)
             solved = self.objective.loss.quadratic and point.value - point.bound <= 1e-10 * scale
-            if solved or -self._promised <= 1e-9 * scale:
+            if solved or -self._promised <= 1e-11 * scale:
                 break
             point = self.advance(point, 0)
         return point
@@ -139,6 +145,12 @@ class Newton(Solver):
         hessian = Hessian(self.objective, slots, curvature, explicit=True)
         return self.move_towards(point, self._model_minimum(point, hessian, complete=True))
 
+    def _whole_matrix_pays(self) -> bool:
+        """With it, least squares takes one step; a working set takes several to grow."""
+        stats = self.stats
+        cheap = costs.hessian(stats, stats.n_slots) < 15 * costs.evaluation(stats)
+        return cheap and self.objective.loss.quadratic
+
     def _is_exact(self, hessian: Hessian) -> bool:
         return self.objective.loss.quadratic and not hessian.sampled
 
@@ -146,9 +158,9 @@ class Newton(Solver):
         kept = self._hessian
         if kept is None or not chosen.lies_in(kept.slots):
             return None
-        if self._is_exact(kept) or not (self._drift > _FAR or self._slow):
+        if self._is_exact(kept) or not (self._drift > self._far or self._slow):
             return kept
-        if kept.sampled and self._drift <= _FAR:
+        if kept.sampled and self._drift <= self._far:
             self._sample_growth *= 2
         return None
 
@@ -157,15 +169,18 @@ class Newton(Solver):
         size = stats.n_slots if slots is None else slots.size
         rows = sample_size(stats, size, quadratic, self._sample_growth)
         forming = costs.gram(stats, size, rows)
-        product = costs.gradient_pass(stats, min(stats.n_entries, stats.n_rows * size))
+        product = costs.gradient_pass(stats, size)
         by_products = max(60, 2 * self._products) * (product + costs.ROUND * self.team.size)
-        explicit = forming + costs.factoring(stats, size) <= by_products + costs.NEGLIGIBLE
+        factoring = costs.factoring(stats, size)
+        explicit = forming + factoring <= by_products + costs.NEGLIGIBLE
         self._hessian, self._drift = None, 0.0
         self._promised = min(self._promised, -math.inf if self._slow else 0.0)
         curvature = partial(Worker.curvatures, caution=self._caution)
         hessian = Hessian(self.objective, slots, curvature, explicit, rows if explicit else None)
-        if explicit and (quadratic or rows or forming > costs.NEGLIGIBLE):
+        if explicit:
             self._hessian = hessian
+            # One that is cheap to form again is kept only for as long as it is all but exact.
+            self._far = _FAR if rows or forming > max(costs.NEGLIGIBLE, factoring) else _FAR / 20
         return hessian
 
     def _learn(self, hessian: Hessian, old: Point, new: Point) -> None:
@@ -175,20 +190,22 @@ class Newton(Solver):
         if not self.objective.loss.quadratic:
             mean_square = max(inner(step, change), 0.0) / hessian.diagonal[0].sum()
             self._drift += math.sqrt(mean_square) / (self.objective.loss.width or 1.0)
-        if self._drift <= _FAR:
+        if self._drift <= self._far == _FAR:
             hessian.learn(step, change)
 
     def _model_minimum(self, point: Point, hessian: Hessian, complete: bool) -> Array:
         assert point.gradient is not None
         origin, intercept = hessian.taken(point.params), self.objective.fit_intercept
         penalty = self.penalty if hessian.slots is None else self.penalty.take(hessian.slots)
-        problem = hessian, hessian.centred_gradient(hessian.taken(point.gradient)), origin, penalty
+        gradient = hessian.centred_gradient(hessian.taken(point.gradient))
         noise = 1e-15 * math.sqrt(point.value)
         if hessian.matrix is not None and penalty.group_of is None:
             accuracy = (1e-8 if self._is_exact(hessian) else 1e-3) if complete else 0.03
-            params = minimise_model(*problem, intercept, accuracy, noise)
+            by_matrix = ActiveSet(hessian, gradient, origin, intercept)
+            by_matrix.minimise(penalty.terms, penalty.smooth, accuracy, noise)
+            params = by_matrix.params
         else:
-            model = QuadraticModel(*problem, intercept)
+            model = QuadraticModel(hessian, gradient, origin, penalty, intercept)
             self._minimise_by_products(model, hessian, noise)
             params = model.params.copy()
         params[0] = origin[0] + hessian.uncentred_step(params - origin)[0]

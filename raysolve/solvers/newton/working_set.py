@@ -42,8 +42,13 @@ def working_set(penalty: Penalty, point: Point) -> WorkingSet:
     room = max(_SMALLEST, int(np.count_nonzero(in_use)))
     pull = penalty.violation_at_zero(gradient / _NEARLY)
     waiting = np.flatnonzero((pull > 0) & ~in_use)
-    wanting = penalty.violation_at_zero(gradient) > 0
-    needed = np.flatnonzero(in_use | wanting)
+    wanting = in_use.copy()
+    if penalty.group_of is None:  # the same, but on far fewer slots
+        some = np.concatenate([[0], waiting])
+        wanting[some] |= penalty.take(some).violation_at_zero(gradient[some]) > 0
+    else:
+        wanting |= penalty.violation_at_zero(gradient) > 0
+    needed = np.flatnonzero(wanting)
     if waiting.size > room:
         waiting = waiting[np.argpartition(pull[waiting], -room)[-room:]]
     in_use[waiting] = True
