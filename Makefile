@@ -18,8 +18,9 @@ test-browser: $(VENV)/.dev
 test-cluster: wheel
 	$(BIN)/pytest -m hosts tests/cluster
 
+# Needs Linux and Debian's dataset-fashion-mnist. For a part: make bench ARGS="paths cancer-l2"
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 wheel: $(VENV)/.dev
 	$(BIN)/python -m build --wheel

@@ -1,23 +1,30 @@
-"""What threads, the intercept and more rows cost or save, and what a fit takes in memory.
+"""What threads, the intercept, more rows and more classes cost, and what a fit takes in memory.
 
-    python benchmarks/costs.py [threads] [intercept] [floor] [rows] [memory] [start]
+    python benchmarks/costs.py [PART ...]
 
-Fits have default settings. Times are medians of interleaved runs.
+The parts are threads, intercept, floor, rows, classes, memory, resident and start. Fits have
+default settings. Times are medians of interleaved runs. `resident` needs Linux and glibc.
 """
 
+import ctypes
+import gc
 import os
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-import workloads
-from problems import PROBLEMS
+import scipy.sparse as sp
+from numba.core import event
+from problems import LOGISTIC, PROBLEMS
 
 import raysolve
 
@@ -42,7 +49,7 @@ def fit(name, **changes):
 
 
 def threads():
-    for name in PROBLEMS:
+    for name in LOGISTIC:
         one, default = medians(fit(name, n_threads=1), fit(name))
         print(f"{name}: 1 thread {one:.3g} s, default {default:.3g} s, {one / default:.2f}x")
 
@@ -70,16 +77,44 @@ def seconds_per_pass(result):
     return (last.seconds - first.seconds) * result.n_samples / (last.updates - first.updates)
 
 
+def tenfold(label, problem, small, large):
+    """Compare the first epochs of two fits by their seconds for each of the passes they report."""
+    costs, solvers = ([], []), ["", ""]
+    for _ in range(3):
+        for index, (X, y) in enumerate((small, large)):
+            with warnings.catch_warnings(action="ignore", category=raysolve.ConvergenceWarning):
+                result = raysolve.solve(X, y, max_epochs=3, **problem.arguments(len(y)))
+            first, last = result.history[0], result.history[-1]
+            # The first epoch includes the set-up, so it counts only if there is no other.
+            seconds, passes = (0, 0) if first is last else (first.seconds, first.passes)
+            costs[index].append((last.seconds - seconds) / (last.passes - passes))
+            solvers[index] = last.solver
+    before, after = map(statistics.median, costs)
+    print(
+        f"{label}: a pass takes {after / before:.1f} times as long, {1e3 * after:.3g} ms by "
+        f"{solvers[1]} against {1e3 * before:.3g} ms by {solvers[0]}"
+    )
+
+
 def rows():
-    X, y = PROBLEMS["clicks"].data
-    problems = workloads.clicks(len(y) // 10), (X, y)
-    passes = [[], []]
-    for _ in range(REPEATS):
-        for problem, record in zip(problems, passes, strict=True):
-            result = raysolve.solve(*problem, fit_intercept=False, tol=1e-9, epoch_length=3)
-            record.append(seconds_per_pass(result))
-    small, large = map(statistics.median, passes)
-    print(f"clicks: ten times the rows takes {large / small:.1f} times as long for each epoch")
+    for name in ("flights", "late-l2", "dense"):
+        X, y = PROBLEMS[name].data
+        tenth = X[::10].copy(), y[::10]
+        tenfold(f"{name}, ten times the rows", PROBLEMS[name], tenth, (X, y))
+
+
+def classes():
+    """The same matrix, with its labels merged into 10 classes or into 100."""
+    problem = PROBLEMS["destination-multi"]
+    X, y = problem.data
+    X, y = X[::4], y[::4]
+    ranks = np.unique(y, return_inverse=True)[1]
+    assert ranks.max() >= 99
+    tenfold("destination, ten times the classes", problem, (X, ranks % 10), (X, ranks % 100))
+
+
+def matrix_bytes(X):
+    return X.data.nbytes + X.indices.nbytes + X.indptr.nbytes if sp.issparse(X) else X.nbytes
 
 
 def memory():
@@ -88,7 +123,7 @@ def memory():
     varied.data *= np.random.default_rng(0).uniform(0.5, 1.5, X.nnz)
     cases = {"one-hot": X, "varied values": varied, "varied float32": varied.astype(np.float32)}
     for label, matrix in cases.items():
-        size = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
+        size = matrix_bytes(matrix)
         for solver in ("auto", "asaga"):
             raysolve.solve(matrix[:1000], y[:1000], solver=solver.replace("auto", "sdca"))
             tracemalloc.start()  # numpy reports to it, and the kernels allocate nothing
@@ -96,6 +131,42 @@ def memory():
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             print(f"clicks, {label}, {solver}: {peak / size:.2f}x of {size / 1e6:.0f} MB")
+
+
+def resident_bytes(field):
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
+def peak_resident(task):
+    """The task's result, and how far it raises resident memory once its kernels are loaded."""
+    while True:
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)  # or the task would reuse freed pages unseen
+        Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+        before = resident_bytes("VmRSS")
+        with event.install_recorder("numba:compiler_lock") as compiling:
+            result = task()
+        if not compiling.buffer:
+            return result, resident_bytes("VmHWM") - before
+
+
+def resident(names=("dense", "counts-l2", "destination-multi"), patience=5):
+    """The bound is 1.5 times the matrix, plus the model and a number for each row and class."""
+
+    def stop_when_late(record):
+        if record.seconds > patience:
+            raise StopIteration
+
+    for name in names:
+        X, y = PROBLEMS[name].data
+        result, peak = peak_resident(fit(name, callback=stop_when_late))
+        size = matrix_bytes(X)
+        bound = 1.5 * size + result.coef.nbytes + 8 * len(y) * np.size(result.intercept)
+        print(
+            f"{name}: {peak / 1e6:.1f} MB beside a matrix of {size / 1e6:.1f} MB, "
+            f"{peak / bound:.2f} of the bound of {bound / 1e6:.1f} MB"
+            + ("" if result.converged else f" (stopped after epoch {result.n_epochs})")
+        )
 
 
 FIRST_FIT = """
@@ -124,6 +195,7 @@ def start():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (threads, intercept, floor, rows, memory, start)}
+    parts = threads, intercept, floor, rows, classes, memory, resident, start
+    sections = {part.__name__: part for part in parts}
     for section in sys.argv[1:] or sections:
         sections[section]()

@@ -1,187 +1,97 @@
 """raysolve against its peers: seconds from a matrix in memory to a suboptimality of 1e-6.
 
-    python benchmarks/speed.py [PROBLEM ...] [--repeats 5] [--limit 25]
+    python benchmarks/speed.py [PROBLEM or GROUP ...] [--fastest-only] [--thorough]
 
-Every contestant climbs the same ladder of tolerances, each a quarter of the last, until its answer
-is good enough. Then all take turns at the tolerance that they need, and the medians are compared.
-Results for the problems that were run replace those in out/speed.json, from which the table and
-out/speed.png are made.
+What is compared, in each group
+  everyday  raysolve's default, certified estimator against each peer at the loosest tolerance
+            that brings it within 1e-6 of the optimum. Each tolerance is a quarter of the last.
+  paths     The same, and the peer has to be within 1e-6 at every strength.
+  cv        Defaults against defaults, whatever their accuracy; glum is only told the same
+            l1_ratio and range of strengths. The table says how far each final model is from
+            the optimum at the strength that it chose.
+  logistic  raysolve.solve climbs the ladder as the peers do. On reviews, Snap ML's dual method
+            also tries three tolerances between rungs.
+
+Objectives are recomputed in plain numpy. All get the same CSR or C-ordered matrix, and any change
+of layout is inside the clock. Compiling is left out. A peer gets one thread or two, whichever is
+faster; if it has no setting of its own, that is the count for BLAS.
+
+A peer is cut off at 1.3 times the best peer's time so far, or at the limit, and shown as "over N".
+It then tries looser tolerances, unless N is 5 s or more: there it starts from a loose guess, and
+its first cut-off is final, except with --thorough. Times are medians of up to nine interleaved
+runs, fewer as fits get longer, and one run for a fit over 10 s.
+
+Each problem's result replaces its last in out/speed.json, from which the tables and out/speed.png
+are made. A later run reuses the optimum, and starts from the recorded tolerances and threads.
 """
 
 import argparse
 import json
-import multiprocessing
 import os
-import statistics
+import sys
 import time
-import warnings
-from contextlib import ExitStack, closing
+import traceback
 
-from contestants import CONTESTANTS, PEERS, THREADS
-from problems import PROBLEMS, TARGET
+from contestants import THREADS
+from problems import GROUPS, PROBLEMS
+from race import race
+from standings import plot, shown, standing, tables
 from workloads import OUT
 
-LADDER = [4.0**-rung for rung in range(-2, 25)]
-OURS = "raysolve", "raysolve, 1 thread"
+
+def parse():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help=", ".join([*GROUPS, *PROBLEMS]))
+    add("--repeats", type=int, default=9, help="the most timed runs of one fit")
+    add("--limit", type=float, help="seconds for a peer's fit: by default 25, or 70 on destination")
+    add("--fastest-only", action="store_true", help="only the fastest peer, as it was last set")
+    add("--thorough", action="store_true", help="try looser tolerances after every cut-off")
+    add("--show", action="store_true", help="run nothing, and report what is recorded")
+    options = parser.parse_args()
+    if unknown := set(options.names) - {*GROUPS, *PROBLEMS}:
+        parser.error(f"no such problem or group: {', '.join(sorted(unknown))}")
+    return options
 
 
-def serve(name, problem_name, pipe):
-    """Fit at each tolerance that arrives, and answer with the seconds and the objective."""
-    warnings.simplefilter("ignore")
-    quiet = os.open(os.devnull, os.O_WRONLY)
-    os.dup2(quiet, 1)
-    fit, problem = CONTESTANTS[name], PROBLEMS[problem_name]
-    X, y = problem.data
-    # Compiling is left out. A sample could lead raysolve to another method, so it gets all rows.
-    sample = slice(None) if name in OURS else slice(None, None, len(y) // 2000)
-    fit(problem, X[sample], y[sample], 1e-3)
-    pipe.send("ready")
-    while True:
-        tol = pipe.recv()
-        started = time.perf_counter()
-        model = fit(problem, X, y, tol)
-        pipe.send(time.perf_counter() - started)
-        pipe.send(problem.objective(*model))
-
-
-class Contestant:
-    """One library in a process of its own, which can be ended when it runs out of time."""
-
-    def __init__(self, name, problem_name, limit):
-        self.name, self._problem_name, self._limit = name, problem_name, limit
-        self._process = None
-        self.tol, self.times, self.closest = None, [], float("inf")
-
-    def attempt(self, tol):
-        """The seconds and whether the target was reached; None if time ran out."""
-        if self._process is None:
-            context = multiprocessing.get_context("spawn")
-            self._pipe, theirs = context.Pipe()
-            arguments = self.name, self._problem_name, theirs
-            self._process = context.Process(target=serve, args=arguments, daemon=True)
-            self._process.start()
-            theirs.close()
-            self._pipe.recv()
-        self._pipe.send(tol)
-        if not self._pipe.poll(self._limit):
-            self.close()
-            return None
-        seconds, objective = self._pipe.recv(), self._pipe.recv()
-        suboptimality = objective / PROBLEMS[self._problem_name].optimum - 1
-        assert suboptimality > -TARGET / 50, f"{self.name} beat the certified optimum"
-        self.closest = min(self.closest, suboptimality)
-        return seconds, suboptimality <= TARGET
-
-    def climb(self):
-        """Find the loosest tolerance that reaches the target. Rungs far from it are skipped."""
-        rung, failed = 0, -1
-        while rung < len(LADDER):
-            outcome = self.attempt(LADDER[rung])
-            if outcome and not outcome[1]:
-                failed, rung = rung, rung + (2 if self.closest > 100 * TARGET else 1)
-            elif rung > failed + 1:
-                rung -= 1
-            else:
-                self.tol = LADDER[rung] if outcome else None
-                return
-
-    def time_once(self):
-        """A run that misses the target by chance counts for nothing, and tightens the tolerance."""
-        while (outcome := self.attempt(self.tol)) and not outcome[1] and self.tol > LADDER[-1]:
-            self.tol /= 4
-        self.times.append(outcome[0] if outcome else self._limit)
-
-    def close(self):
-        if self._process is not None:
-            self._process.kill()
-            self._process.join()
-            self._process = None
-
-
-def race(problem_name, repeats, limit):
-    PROBLEMS[problem_name].optimum  # noqa: B018  computed now, while nothing is being timed
-    with ExitStack() as stack:
-        field = [Contestant(name, problem_name, limit) for name in (*OURS, *PEERS[problem_name])]
-        for contestant in field:
-            stack.enter_context(closing(contestant)).climb()
-            print(f"{problem_name}: {contestant.name} needs tol={contestant.tol}", flush=True)
-        for _ in range(repeats):
-            for contestant in field:
-                # Three runs settle a peer that is far behind.
-                settled = len(contestant.times) >= 3 and min(contestant.times) > 5
-                if contestant.tol and not settled:
-                    contestant.time_once()
-    return {
-        c.name: {"times": c.times, "tol": c.tol, "closest": c.closest, "limit": limit}
-        for c in field
-    }
-
-
-def seconds(entry):
-    """The median, or the time limit as a lower bound."""
-    return statistics.median(entry["times"]) if entry["times"] else entry["limit"]
-
-
-def shown(entry):
-    return f"{seconds(entry):.3g}" if entry["times"] else f"over {entry['limit']:g}"
-
-
-def table(results):
-    lines = [
-        "| problem | raysolve | on 1 thread | fastest peer | ratio | other peers |",
-        "| --- | --- | --- | --- | --- | --- |",
-    ]
-    for name, entries in results.items():
-        best, *others = sorted(entries.keys() - OURS, key=lambda peer: seconds(entries[peer]))
-        ratio = seconds(entries[best]) / seconds(entries["raysolve"])
-        cells = [
-            PROBLEMS[name].title,
-            *(shown(entries[own]) for own in OURS),
-            f"{best} {shown(entries[best])}",
-            f"{'' if entries[best]['times'] else 'over '}{ratio:.1f}x",
-            ", ".join(f"{peer} {shown(entries[peer])}" for peer in others),
-        ]
-        lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines)
-
-
-def plot(results, path):
-    from matplotlib.figure import Figure
-
-    rows = -(-len(results) // 2)
-    figure = Figure(figsize=(11, 2.1 * rows + 0.4), layout="constrained")
-    figure.suptitle(f"Seconds to a relative suboptimality of {TARGET:g}, on {THREADS} cores")
-    for index, (name, entries) in enumerate(results.items(), 1):
-        axes = figure.add_subplot(rows, 2, index)
-        names = sorted(entries, key=lambda contestant: -seconds(entries[contestant]))
-        colours = [
-            dict(zip(OURS, ("#0b63ce", "#86b4ea"), strict=True)).get(n, "0.7") for n in names
-        ]
-        bars = axes.barh(names, [seconds(entries[n]) for n in names], color=colours)
-        axes.bar_label(bars, [shown(entries[n]) for n in names], padding=3, fontsize=9)
-        axes.set_title(PROBLEMS[name].title, fontsize=10, loc="left", weight="bold")
-        axes.set(xticks=[], xlim=(0, 1.15 * seconds(entries[names[0]])))
-        axes.tick_params(length=0, labelsize=9)
-        axes.spines[:].set_visible(False)
-    figure.savefig(path, dpi=90)
+def log(name, record, seconds):
+    lines = [f"{name}: {standing(name, record).shown_ratio}, after {seconds:.0f} s"]
+    for who, entry in record["entries"].items():
+        if not entry.get("earlier"):
+            tol = f", tol {entry['tol']:.2g}" if entry["tol"] else ""
+            detail = entry["failure"] or f"threads {entry['threads']}{tol}"
+            lines.append(f"  {who}: {shown(entry)} ({detail})")
+    print("\n".join(lines), file=sys.stderr, flush=True)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("problems", nargs="*", metavar="PROBLEM", help=", ".join(PROBLEMS))
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--limit", type=float, default=25, help="seconds for one fit")
-    options = parser.parse_args()
-    os.environ.update(OMP_NUM_THREADS=str(THREADS), OPENBLAS_NUM_THREADS=str(THREADS))
+    options = parse()
+    os.environ["OMP_NUM_THREADS"] = str(THREADS)  # raysolve's default count keeps within it
     OUT.mkdir(exist_ok=True)
-    record = OUT / "speed.json"
-    results = json.loads(record.read_text()) if record.exists() else {}
-    for name in options.problems or PROBLEMS:
-        results[name] = race(name, options.repeats, options.limit)
-        record.write_text(json.dumps(results, indent=1))
-    results = {name: results[name] for name in PROBLEMS if name in results}
-    print(table(results))
-    plot(results, OUT / "speed.png")
+    file = OUT / "speed.json"
+    results = json.loads(file.read_text()) if file.exists() else {}
+    results = {name: record for name, record in results.items() if "entries" in record}
+    names = [name for given in options.names or GROUPS for name in GROUPS.get(given, [given])]
+    rules = {key: vars(options)[key] for key in ("repeats", "limit", "fastest_only", "thorough")}
+    failed = []
+    for name in [] if options.show else dict.fromkeys(names):
+        started = time.perf_counter()
+        try:
+            results[name] = race(name, results.get(name, {}), **rules)
+        except Exception:  # one problem must not cost the rest of a long run
+            traceback.print_exc()
+            failed.append(name)
+            continue
+        file.with_suffix(".part").write_text(json.dumps(results, indent=1))
+        file.with_suffix(".part").replace(file)
+        log(name, results[name], time.perf_counter() - started)
+    if current := {name: results[name] for name in results if name not in failed}:
+        print(tables(current))
+        plot(current, OUT / "speed.png")
+    if failed:
+        sys.exit(f"No result for {', '.join(failed)}")
 
 
 if __name__ == "__main__":
