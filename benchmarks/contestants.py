@@ -200,7 +200,8 @@ def cyanure(problem, X, y, tol, threads):
     l1, l2 = problem.penalties(len(y))
     penalty = {"penalty": "l2", "lambda_1": l2}
     if l1:
-        penalty = {"penalty": "elasticnet", "lambda_1": l1, "lambda_2": l2}
+        # Its MISO solvers, which it picks for this many rows, do not halve this term.
+        penalty = {"penalty": "elasticnet", "lambda_1": l1, "lambda_2": l2 / 2}
     model = Classifier(
         loss="logistic",
         fit_intercept=False,

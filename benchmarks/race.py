@@ -36,7 +36,7 @@ class Entrant:
         default = contestant in OURS_BY_DEFAULT.values()
         self._as_it_is = default or isinstance(problem, CrossValidation)
         serial = contestant.threading == "blas" and sp.issparse(problem.data[0])
-        self.threads = remembered.get("threads", 1 if serial else THREADS)
+        self.threads = remembered.get("threads") or (1 if serial else THREADS)
         self.rung = None
         if contestant.start:
             self.rung = -math.log(remembered.get("tol") or contestant.start, 4)
@@ -150,7 +150,7 @@ class Entrant:
         return {
             "times": self.times,
             "tol": 4.0**-self.rung if self.times and self.rung is not None else None,
-            "threads": self.threads,
+            "threads": self.threads if self.times and self.contestant.threading else None,
             "error": self.error,
             "over": None if self.times else self.over,
             "failure": self.failure,

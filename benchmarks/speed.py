@@ -60,9 +60,9 @@ def log(name, record, seconds):
     lines = [f"{name}: {standing(name, record).shown_ratio}, after {seconds:.0f} s"]
     for who, entry in record["entries"].items():
         if not entry.get("earlier"):
-            tol = f", tol {entry['tol']:.2g}" if entry["tol"] else ""
-            detail = entry["failure"] or f"threads {entry['threads']}{tol}"
-            lines.append(f"  {who}: {shown(entry)} ({detail})")
+            settings = [f"{key} {entry[key]:.2g}" for key in ("tol", "threads") if entry[key]]
+            details = filter(None, [shown(entry), *settings, entry["failure"]])
+            lines.append(f"  {who}: {', '.join(details)}")
     print("\n".join(lines), file=sys.stderr, flush=True)
 
 
