@@ -76,7 +76,7 @@ class StopTest:
         products = max(100, int(passes_so_far)) if objective.has_gap else _PRODUCTS
         found = certify(objective, self._local_penalty(point), point, products)
         # Far short of the tolerance, a local estimate is only as good as its model.
-        closeness = self._tol if (self.mapping or 0) <= self._tol else max(self._tol**2, 1e-13)
+        closeness = self._tol if (self.mapping or 0) <= self._tol else self._tol**2
         if self._convex:
             self.bound = max(self.bound, found.bound)
         elif objective.loss.convex or found.gain <= closeness * self.scale:

@@ -13,6 +13,9 @@ from raysolve.shards.worker import Worker
 from raysolve.solvers.settings import Settings
 
 
+LOST_IN_ROUNDING = 1e-14  # as a share of the objective
+
+
 def losses_where(suitable: Callable[[Loss], bool]) -> frozenset[str]:
     return frozenset(name for name, loss in LOSSES.items() if suitable(loss))
 
@@ -66,7 +69,7 @@ class Solver(ABC):
 
     def negligible_gain(self, tol: float) -> float:
         """A relative gain in two epochs so small that a certificate may do better than they."""
-        return tol
+        return tol if self.objective.has_gap else LOST_IN_ROUNDING
 
     def back_off(self) -> bool:
         """Take more careful steps from now on; False if that is not possible."""

@@ -58,11 +58,16 @@ def test_holds_from_any_start_for_dual_ascent_with_an_intercept(seed, loss, size
     assert result.gap < result.objective
 
 
-@pytest.mark.parametrize(
-    "problem",
-    [PENALTIES["none"], PENALTIES["partly free"], {"max_nonzero": 4}, {"loss": "sigmoid"}],
-)
-def test_without_a_dual_the_gradient_mapping_decides(problem):
+@pytest.mark.parametrize("problem", [PENALTIES["none"], PENALTIES["partly free"]])
+def test_free_features_get_a_gap_once_the_gradient_mapping_is_small(problem):
+    result = raysolve.solve(*small(), **problem)
+    assert result.history[0].gap is None
+    assert result.gap <= 1e-6 * result.objective
+    assert result.history[-1].gradient_mapping <= 1e-6
+
+
+@pytest.mark.parametrize("problem", [{"max_nonzero": 4}, {"loss": "sigmoid"}])
+def test_without_convexity_there_is_no_gap(problem):
     result = raysolve.solve(*small(), **problem)
     assert result.gap is None
     assert result.history[-1].gradient_mapping <= 1e-6

@@ -84,7 +84,7 @@ def test_a_longer_simulated_delay_slows_convergence():
     ("problem", "expected"),
     [
         ({}, "sdca"),
-        ({"l1": 1e-6}, "kromagnon"),
+        ({"l1": 1e-6}, "sdca"),
         ({"l1": 1e-3}, "newton"),
         ({"l2": 1e-12}, "newton"),
         ({"loss": "sigmoid"}, "kromagnon"),

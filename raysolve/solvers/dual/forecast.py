@@ -12,7 +12,7 @@ class Forecast:
     """What the gap would be if it were tested now, going by the kernel's running estimates."""
 
     def __init__(self) -> None:
-        self._gap, self._estimate, self._rate = math.inf, math.inf, 1.0
+        self._gap, self.estimate, self._rate = math.inf, math.inf, 1.0
         self._shortfall = 1.5  # a measured gap over its estimate
         self._passes = 0
 
@@ -22,9 +22,9 @@ class Forecast:
             self._gap *= 1 - share_of_rows * (1 - self._rate)
             return
         # A pass's estimate is of the gap that it began with.
-        known = 0 < estimate < self._estimate < math.inf
-        self._rate = estimate / self._estimate if known else 1.0
-        self._estimate, self._gap = estimate, self._shortfall * estimate * self._rate
+        known = 0 < estimate < self.estimate < math.inf
+        self._rate = estimate / self.estimate if known else 1.0
+        self.estimate, self._gap = estimate, self._shortfall * estimate * self._rate
 
     def note_test(self, gap: float) -> None:
         if 0 < 3 * self._gap < gap < math.inf:  # centres and L1 add to the rows' part

@@ -10,7 +10,7 @@ from raysolve.jit import Array
 from raysolve.shards import sharing
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.worker import Worker
-from raysolve.solvers.base import Solver, Support, losses_where
+from raysolve.solvers.base import LOST_IN_ROUNDING, Solver, Support, losses_where
 from raysolve.solvers.dual.centre import STIFFNESS
 from raysolve.solvers.dual.state import DualState
 from raysolve.solvers.settings import Settings, derived_seed
@@ -50,8 +50,8 @@ class Sdca(Solver):
         return self.team.each(_run_epoch, passes, target, seed)[0]
 
     def negligible_gain(self, tol: float) -> float:
-        """Its own duals are hard to beat, where they give a gap."""
-        return 1e-14 if self.objective.has_gap else tol
+        """Its own duals are hard to beat."""
+        return LOST_IN_ROUNDING
 
     def on_plateau(self) -> None:
         self.team.each(_restrain)

@@ -169,7 +169,9 @@ class DualState(SolverState):
         revise = self._centred and self._passes >= self._next_revision
         if revise:
             self._next_revision, self._curvatures = 2 * self._passes + 1, None
-        if self._momentum.is_straining and self._slack < _MOST_SLACK:
+        lead = current - self._centre
+        passes_idle = inner(self._borrowed * lead, lead) > 10 * self.forecast.estimate
+        if self._momentum.is_straining and (self._slack < _MOST_SLACK or passes_idle):
             self._momentum.relax()
             self._slack, revise = self._slack * 1.5, True
         if revise:

@@ -27,6 +27,7 @@ from raysolve.solvers.settings import Settings
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 50, 2000
 _ACCURACY = 0.1  # of each solve that uses only products
 _SAMPLED_ROWS_PER_CELL = 12
+_POLISHING_STEPS = 8
 # A Hessian is dated once margins have moved this far, or a step gains this share of the last one.
 _FAR, _SLOW = 0.6, 0.2
 # A step is lengthened, up to so many times, if this share of its slope is left at its end.
@@ -57,6 +58,7 @@ class Newton(Solver):
         self._sample_growth, self._far = 0.5, _FAR
         self._drift, self._slow = 0.0, False  # since the Hessian was formed
         self._promised = -math.inf  # by the last step's model
+        self._rate = 1.0  # that, over what the step before promised
 
     def restart(self, point: Point) -> Point:
         self.penalty, self._promised, self._slow = self.objective.penalty, -math.inf, False
@@ -99,6 +101,7 @@ class Newton(Solver):
         objective, step = self.objective, target - point.params
         assert point.gradient is not None
         promised = inner(point.gradient, step) + self.penalty.change(point.params, target)
+        self._rate = promised / self._promised if -math.inf < self._promised < 0 else 1.0
         self._slow, self._promised = promised < _SLOW * self._promised, promised
         # Rounding hides so small a gain, yet the step still brings the gradient down.
         slack = 1e-11 * point.value if -promised < 1e-10 * point.value else 0.0
@@ -131,10 +134,11 @@ class Newton(Solver):
         cost = costs.hessian(self.stats, self.stats.n_slots)
         if cost > costs.NEGLIGIBLE or self.team.size > 1 or self.penalty.max_nonzero:
             return point
-        for _ in range(4):
+        for _ in range(_POLISHING_STEPS):
             scale = self.objective.scale(point.value, 1.0)
             solved = self.objective.loss.quadratic and point.value - point.bound <= 1e-10 * scale
-            if solved or -self._promised <= 1e-11 * scale:
+            next_gain = -self._promised * min(self._rate, 1.0)
+            if solved or next_gain <= 1e-19 * scale:
                 break
             point = self.advance(point, 0)
         return point
@@ -174,7 +178,6 @@ class Newton(Solver):
         factoring = costs.factoring(stats, size)
         explicit = forming + factoring <= by_products + costs.NEGLIGIBLE
         self._hessian, self._drift = None, 0.0
-        self._promised = min(self._promised, -math.inf if self._slow else 0.0)
         curvature = partial(Worker.curvatures, caution=self._caution)
         hessian = Hessian(self.objective, slots, curvature, explicit, rows if explicit else None)
         if explicit:
