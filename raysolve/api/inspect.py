@@ -89,7 +89,10 @@ def inspect(
         objective = Objective(team, stats, chosen_loss, task.penalty, task.fit_intercept)
         usable = usable_solvers(chosen_loss, task.penalty, task.settings, 1)
         choice = first_choice(objective, usable, task.penalty.project(objective.empty_model()))
-        theory = Theory.of(objective, memory_state.mean_and_largest_smoothness(objective)[1])
+        theory = Theory.of(
+            objective,
+            memory_state.mean_and_largest_smoothness(objective, objective.intercept_square)[1],
+        )
         (lengths,) = team.each(_row_lengths)
 
     overlap = stats.n_threads - 1

@@ -27,6 +27,7 @@ from raysolve.tracking.records import EpochRecord
 
 # No ridge penalty zeroes everything, so its path starts where this much L1 would, as in glmnet.
 _RIDGE_L1_RATIO = 1e-3
+_MISSES = 3  # after which the solver is no longer asked to solve ahead
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,15 +132,18 @@ def path(
             grid = largest * np.geomspace(1, smallest, n_strengths)
         terms = np.array([at(strength) for strength in grid.tolist()])
         results: list[Result] = []
+        misses = 0
         while len(results) < len(grid):
             lasso, ridge, group = terms[len(results)].tolist()
             penalty = replace(task.penalty, l1=lasso, l2=ridge, group_strength=group)
             monitoring = Monitoring(time.perf_counter(), callback=callback, validation=held_out)
             session = Session(executor, features, replace(task, penalty=penalty), monitoring)
             results.append(session.fit())
-            if results[-1].converged and len(ahead := terms[len(results) :, :2]):
-                pairs = zip(session.run.solve_ahead(ahead), ahead.tolist(), strict=False)
-                results += [session.result_ahead(epoch, *pair) for epoch, pair in pairs]
+            ahead = terms[len(results) :, :2]
+            if results[-1].converged and len(ahead) and misses < _MISSES:
+                epochs = session.run.solve_ahead(ahead)
+                results += map(session.result_ahead, epochs, ahead.tolist())
+                misses += not epochs
             last = results[-1]
             coef = last.coef.reshape(last.n_features, -1)
             init = features.to_params(coef, np.atleast_1d(last.intercept))

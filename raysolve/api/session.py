@@ -80,14 +80,14 @@ class Session:
             warnings.warn(ending[1].message, ConvergenceWarning, stacklevel=3)
         return self._result(*ending)
 
-    def result_ahead(self, epoch: Epoch, l1: float, l2: float) -> Result:
+    def result_ahead(self, epoch: Epoch, strengths: Sequence[float]) -> Result:
         """The result of a whole fit that the run has solved ahead, at these strengths."""
         (state, verdict), record = epoch, self._completed(epoch.state)
         assert verdict
         self._history = [record]
         self._call_back(record)
         result = self._result(state, verdict)
-        result.settings.update(l1=l1, l2=l2)
+        result.settings["l1"], result.settings["l2"] = strengths
         return result
 
     def _announce(self) -> None:

@@ -139,6 +139,6 @@ def _newton_cost(objective: Objective, point: Point | None) -> float:
     explicit = hessians * costs.gram(stats, slots, rows) + factors * costs.factoring(stats, slots)
     products = _PRODUCTS if objective.penalty.smooth else _PRODUCTS_WITH_KINKS
     if point is not None and point.bound > 0.5 * point.value:  # the support is nearly known
-        products /= 2
+        products //= 2
     by_products = products * (costs.gradient_pass(stats, slots) + 10 * slots * stats.outputs)
     return min(explicit, by_products) + steps * costs.evaluation(stats)

@@ -12,7 +12,6 @@ from raysolve.shards.objective import Objective, Point
 from raysolve.shards.worker import Worker
 from raysolve.solvers.settings import Settings
 
-
 LOST_IN_ROUNDING = 1e-14  # as a share of the objective
 
 

@@ -25,6 +25,7 @@ FIELDS = 4
 
 class MemoryRule(NamedTuple):
     row_steps: Array  # the step over the row's chance to be drawn; one for each row or for all
+    slot_factors: Array  # on the step; one for each slot or for all
     intercept_square: float  # the squared value of the intercept's column; 0 for no intercept
     refreshed: int  # how many rows' memory an update refreshes
     contended: bool  # whether two threads may refresh the same row at once
@@ -75,7 +76,8 @@ def update_row(update: Update, row: int, scratch: Array, replica: Replica) -> No
             index = (slot * outputs + output) * FIELDS
             table = holder(replica, index)
             old, step = load(table, index), load(table, index + STEP)
-            trial = old - row_step * slope_change * value - step * load(table, index + MEAN)
+            push = row_step * slope_change * value * each_or_all(rule.slot_factors, slot)
+            trial = old - push - step * load(table, index + MEAN)
             new = prox(penalty, slot, output, trial, step, load(table, index + SHRINK))
             move(replica, index, old, new)
             if rule.refreshed:
@@ -160,7 +162,8 @@ def _step_groups(
                 break
             for output in range(outputs):
                 cell = slot * outputs + output
-                scratch[trials + cell] -= row_step * scratch[output] * value
+                factor = each_or_all(update.rule.slot_factors, slot)
+                scratch[trials + cell] -= row_step * factor * scratch[output] * value
                 if update.rule.refreshed:
                     add(replica, cell * FIELDS + MEAN, scratch[output] * value)
             entry += 1

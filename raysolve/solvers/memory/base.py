@@ -6,11 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from raysolve.jit import Array
-from raysolve.problem.penalty import Penalty
+from raysolve.problem.penalty import Penalty, inner
 from raysolve.shards.objective import Objective, Point
 from raysolve.solvers.base import Solver, Support
 from raysolve.solvers.memory import state as workers
 from raysolve.solvers.memory.acceleration import Accelerator
+from raysolve.solvers.memory.column_steps import column_factors
 from raysolve.solvers.memory.state import EpochPlan
 from raysolve.solvers.memory.theory import Theory
 from raysolve.solvers.settings import Settings
@@ -31,8 +32,14 @@ class MemorySolver(Solver):
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
-        team, bounds = self.team, (objective.intercept_square, objective.curvature)
-        mean, largest = workers.mean_and_largest_smoothness(objective)
+        team, self._intercept_square = self.team, objective.intercept_square
+        free_hand = settings.step_size == "auto" and settings.thresholding == "epoch"
+        self._factors = column_factors(objective) if settings.accelerated and free_hand else None
+        if self._factors is not None:
+            scaled = inner(self._factors[1:], objective.column_squares[1:])
+            self._intercept_square *= scaled / self.stats.mean_square_norm
+        bounds = self._intercept_square, objective.curvature
+        mean, largest = workers.mean_and_largest_smoothness(objective, bounds[0], self._factors)
         # A given step is meant for the published algorithm, which draws all rows alike.
         uneven = largest > 2 * _HEAVY * mean and settings.step_size == "auto"
         cap = _HEAVY * mean / self.stats.n_rows
@@ -40,7 +47,7 @@ class MemorySolver(Solver):
         self._visits = sum(visits for visits, _ in plans)
         self._smoothness = self._visits * max(largest for _, largest in plans) or 1.0
         self._counts = team.total(self.stats.n_slots, workers.count_visits)
-        team.each(workers.prepare, self._counts, objective.intercept_square, settings)
+        team.each(workers.prepare, self._counts, self._intercept_square, settings)
 
         self.step_size = self._first_step()
         self._memory_is_fit = False
@@ -108,7 +115,9 @@ class MemorySolver(Solver):
         assert point.gradient is not None
         # By Cauchy-Schwarz on each row, these steps cannot raise the objective.
         steps = self._visits / (self._smoothness * np.maximum(self._counts, 1))
-        steps[0] = self.objective.intercept_square / self._smoothness
+        if self._factors is not None:
+            steps *= self._factors
+        steps[0] = self._intercept_square / self._smoothness
         params = self.penalty.prox(point.params - steps * point.gradient, steps)
         return self.objective.evaluate(params)
 

@@ -18,6 +18,7 @@ from raysolve.problem.penalty import column
 from raysolve.shards import sharing
 from raysolve.shards.objective import Objective
 from raysolve.shards.worker import Partial, SolverState, Worker
+from raysolve.solvers.memory.column_steps import ColumnSteps
 from raysolve.solvers.settings import Settings, derived_seed
 from raysolve.threads import scratch
 
@@ -36,12 +37,15 @@ def row_smoothness(worker: Worker, intercept_square: float, curvature: float) ->
     """Each row's weight times the largest curvature of its loss in parameter space."""
     _, targets, weights = worker.examples
     bound = curvature if worker.loss.bounded_curvature else targets + curvature
-    return (worker.shard.square_norms + intercept_square) * (weights * bound)
+    return (ColumnSteps.of(worker).square_norms + intercept_square) * (weights * bound)
 
 
-def mean_and_largest_smoothness(objective: Objective) -> tuple[float, float]:
-    """Of the rows' Lipschitz constants, over all shards."""
-    bounds = objective.intercept_square, objective.curvature
+def mean_and_largest_smoothness(
+    objective: Objective, intercept_square: float, factors: Array | None = None
+) -> tuple[float, float]:
+    """Of the rows' Lipschitz constants, over all shards, with these factors on the slots' steps."""
+    objective.team.each(ColumnSteps.prepare, factors)
+    bounds = intercept_square, objective.curvature
     sums, maxima = zip(*objective.team.each(_sum_and_max_smoothness, *bounds), strict=True)
     return sum(sums), objective.stats.n_rows * max(maxima)
 
@@ -103,7 +107,8 @@ class MemoryState(SolverState):
         slots, outputs = worker.shard.n_slots, worker.margins.shape[1]
         self._settings, self._intercept_square = settings, intercept_square
         self._all_visits = float(all_counts[0, 0])
-        self._rarity = self._all_visits / np.maximum(all_counts, 1)
+        self._factors = ColumnSteps.of(worker).factors
+        self._rarity = self._all_visits / np.maximum(all_counts, 1) * self._factors[:, None]
         self._rarity[0] = intercept_square
         # Shards are merged by their share of each feature's rows; a sum diverges, a mean crawls.
         alone = self._all_visits == self.pass_length
@@ -173,6 +178,7 @@ class MemoryState(SolverState):
         repeats = plan.refreshed > 1 or self._visited_rows is not None
         rule = memory.MemoryRule(
             row_steps=plan.step * self._all_visits / self.visits,
+            slot_factors=self._factors,
             intercept_square=self._intercept_square,
             refreshed=plan.refreshed,
             contended=repeats and worker.threads.count > 1,
