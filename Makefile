@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-browser test-cluster wheel lint bench
+.PHONY: demo test test-sweep test-browser test-cluster wheel lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights_data.py
@@ -10,6 +10,9 @@ demo: $(VENV)/.demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest
+
+test-sweep: $(VENV)/.dev
+	$(BIN)/pytest -m sweep tests/sweep
 
 test-browser: $(VENV)/.dev
 	$(BIN)/pytest -m browser tests/tracking

@@ -6,7 +6,7 @@ Estimators are dataclasses, which gives each the explicit constructor that sciki
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,6 +43,8 @@ class LinearModel(BaseEstimator):
     n_workers: int | Literal["auto"] | None = None
     log_dir: str | os.PathLike[str] | None = None
 
+    _least_max_iter: ClassVar[int] = 1  # as in the scikit-learn estimator of the same name
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -56,7 +58,7 @@ class LinearModel(BaseEstimator):
         settings = {
             "fit_intercept": checks.flag("fit_intercept", self.fit_intercept),
             "tol": checks.number("tol", self.tol),
-            "max_epochs": checks.count("max_iter", max_iter),
+            "max_epochs": checks.count("max_iter", max_iter, least=self._least_max_iter),
             "seed": arguments.checked_seed(self.random_state),
             "solver": arguments.checked_solver(self.solver),
             "callback": print_epoch if self.verbose else None,
@@ -95,13 +97,17 @@ class LinearModel(BaseEstimator):
         self.intercept_: Any = np.hstack([result.intercept for result in results])
         self.n_iter_: Any = max(result.n_epochs for result in results)
         gaps = np.array([result.gap for result in results], dtype=float)  # None turns to NaN
-        self.dual_gap_: Any = gaps if len(gaps) > 1 else float(gaps[0])
+        self.dual_gap_: Any = gaps if len(gaps) > 1 else gaps[0]
         self.solver_ = results[-1].solver
 
     def _keep_one(self, result: Result) -> None:
         """Store a regression with a single target."""
         self._keep([result])
-        self.coef_, self.intercept_ = result.coef, result.intercept
+        self.coef_, self.intercept_ = result.coef, self._lone_intercept()
+
+    def _lone_intercept(self) -> float:
+        """A numpy scalar if it was fitted and otherwise Python's zero, as in scikit-learn."""
+        return self.intercept_[0] if self.fit_intercept else 0.0
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -36,16 +36,16 @@ def weighted_labels(y: Array, sample_weights: Array, class_weight: Any) -> Label
     classes, codes = np.unique(y, return_inverse=True)
     totals = np.bincount(codes, sample_weights)
     factors = _class_factors(class_weight, classes.tolist(), totals)
-    alive, codes_alive = living_classes(codes, totals * factors)
+    alive, codes_alive = _living_classes(codes, totals * factors)
     return Labels(classes[alive], codes_alive, alive[codes], sample_weights * factors[codes])
 
 
-def living_classes(codes: Array, totals: Array, where: str = "y") -> tuple[Array, Array]:
+def _living_classes(codes: Array, totals: Array) -> tuple[Array, Array]:
     """Which classes have weight, and each row's position among those; 0 if its own has none."""
     alive = totals > 0
     if alive.sum() < 2:
         found = "only one class" if alive.any() else "no class"
-        raise InputError(f"{where} has {found} with a weight above zero; a classifier needs two")
+        raise InputError(f"y has {found} with a weight above zero; a classifier needs two")
     return alive, np.where(alive, np.cumsum(alive) - 1, 0)[codes]
 
 
@@ -70,6 +70,7 @@ def _class_factors(class_weight: Any, classes: list[Any], totals: Array) -> Arra
 
 class LinearClassifier(ClassifierMixin, LinearModel):
     classes_: Array
+    _least_max_iter = 0
 
     def decision_function(self, X: Any) -> Array:
         """The margin of each class, or with two classes that of the second."""

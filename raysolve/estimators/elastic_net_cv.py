@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from raysolve import checks
 from raysolve.estimators import arguments
-from raysolve.estimators.folds import Fold, FoldPath, by_fold, checked_folds, fit_fold_paths
+from raysolve.estimators.folds import CrossValidatedModel, Fold, FoldPath, by_fold, fit_fold_paths
 from raysolve.estimators.regression import LinearRegressor
 from raysolve.estimators.runner import Runner, complaints, warn
 from raysolve.jit import Array
@@ -21,7 +21,7 @@ _RIDGE_L1_RATIO = 1e-3
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class ElasticNetCV(LinearRegressor):
+class ElasticNetCV(LinearRegressor, CrossValidatedModel):
     """`ElasticNet`, with `alpha` and `l1_ratio` chosen by cross-validated squared error.
 
     Parameters
@@ -64,6 +64,7 @@ class ElasticNetCV(LinearRegressor):
         sample_weight: ArrayLike | None = None,
         *,
         groups: ArrayLike | None = None,
+        **params: Any,
     ) -> Self:
         """Choose the penalty, and fit. `groups` goes to the splitter, such as `GroupKFold`."""
         runner, given = self._runner(), arguments.listed("l1_ratio", self.l1_ratio)
@@ -73,7 +74,7 @@ class ElasticNetCV(LinearRegressor):
             "bounds": arguments.sign_bounds(self.positive),
         }
         X, y, weights = self._training_data(X, y, sample_weight)
-        folds = checked_folds(self, X, y, weights, groups)
+        folds = self._folds(X, y, weights, groups, params)
         grids = self._grids(
             ratios, lambda: runner.zeroing_l1(X, y, sample_weight=weights, **problem)
         )
@@ -83,10 +84,10 @@ class ElasticNetCV(LinearRegressor):
         errors = np.moveaxis(by_fold([trial.scores for trial in trials], len(folds)), 0, -1)
 
         best = np.unravel_index(errors.mean(axis=-1).argmin(), grids.shape)
-        self.alpha_, self.l1_ratio_ = float(grids[best]), float(ratios[best[0]])
+        self.alpha_, self.l1_ratio_ = grids[best], ratios[best[0]]
         self.alphas_ = grids if len(grids) > 1 and isinstance(self.alphas, Integral) else grids[0]
         self.mse_path_ = errors.squeeze()
-        penalty = arguments.elastic_net(self.alpha_, self.l1_ratio_)
+        penalty = arguments.elastic_net(float(self.alpha_), float(self.l1_ratio_))
         self._keep_one(result := runner.solve(X, y, sample_weight=weights, **problem, **penalty))
         warn(complaints([result]) + [message for trial in trials for message in trial.complaints])
         return self

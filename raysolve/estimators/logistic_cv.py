@@ -1,35 +1,32 @@
 """`raysolve.LogisticRegressionCV`"""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn import metrics
+from sklearn.utils.validation import check_is_fitted
 
 from raysolve import checks
 from raysolve.errors import InputError
-from raysolve.estimators import arguments
-from raysolve.estimators.classification import Labels, living_classes, weighted_labels
-from raysolve.estimators.folds import Fold, FoldPath, by_fold, checked_folds, fit_fold_paths
+from raysolve.estimators import arguments, scoring
+from raysolve.estimators.classification import Labels, weighted_labels
+from raysolve.estimators.folds import CrossValidatedModel, Fold, FoldPath, by_fold, fit_fold_paths
 from raysolve.estimators.logistic import LogisticModel, LogisticRegression, l1_ratio_under, loss_for
 from raysolve.estimators.runner import Runner, complaints, warn
+from raysolve.estimators.scoring import Scorer
 from raysolve.jit import Array
 
-# These have to be told the classes, since a test fold may lack some.
-_PROBABILITY_LOSSES = {
-    "neg_log_loss": metrics.log_loss,
-    "neg_brier_score": metrics.brier_score_loss,
-}
 # The margin of a class that a training fold lacks. Its optimum is minus infinity.
 _NEVER = -100.0
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class LogisticRegressionCV(LogisticModel):
+class LogisticRegressionCV(LogisticModel, CrossValidatedModel):
     """`LogisticRegression`, with `C` and `l1_ratio` chosen by cross-validation.
 
     Parameters
@@ -66,7 +63,7 @@ class LogisticRegressionCV(LogisticModel):
     l1_ratios: ArrayLike | None = (0.0,)
     penalty: str = "elasticnet"
     cv: Any = None
-    scoring: str | Callable[..., float] | None = None
+    scoring: str | Scorer | None = None
     refit: bool = True
     use_legacy_attributes: bool = False
 
@@ -77,6 +74,7 @@ class LogisticRegressionCV(LogisticModel):
         sample_weight: ArrayLike | None = None,
         *,
         groups: ArrayLike | None = None,
+        **params: Any,
     ) -> Self:
         """Choose the penalty, and fit. `groups` goes to the splitter, such as `GroupKFold`."""
         runner, (Cs, ratios) = self._runner(), self._grid()
@@ -88,34 +86,43 @@ class LogisticRegressionCV(LogisticModel):
             )
         X, y, weights = self._training_data(X, y, sample_weight)
         labels = weighted_labels(y, weights, self.class_weight)
-        folds = checked_folds(self, X, y, weights * labels.kept, groups)
+        folds = self._folds(X, y, weights * labels.kept, groups, params)
         score_weights = None if sample_weight is None else weights
-        scorer = self._scorer(labels.classes)
+        scorer = scoring.told_classes(self._scorer(), labels.classes)
         trial = partial(_logistic_trial, runner, X, labels, score_weights, scorer, Cs)
         trials = fit_fold_paths(trial, folds, ratios, self.n_jobs)
         scores = by_fold([trial.scores for trial in trials], len(folds))
-        params = by_fold([trial.params for trial in trials], len(folds))
+        paths = by_fold([trial.params for trial in trials], len(folds))
 
-        at_ratio, at_c = _winners(scores, together=refit)
-        mean = params[np.arange(len(folds)), at_ratio, at_c].mean(axis=0)
-        start = mean[:, :-1], mean[:, -1]
+        scored = scoring.scored_folds(scores)
+        # A stand-in for an infinite intercept would swamp the mean of the folds' models.
+        finite = scored & ~by_fold([trial.stands_in for trial in trials], len(folds))[:, 0]
+        voters = np.flatnonzero(finite if finite.any() and not refit else scored)
+        at_ratio, at_c = scoring.winners(scores[voters], together=refit)
+        mean = paths[voters, at_ratio, at_c].mean(axis=0)
+        model = mean[:, :-1], mean[:, -1]
         messages = [message for trial in trials for message in trial.complaints]
         if refit:
+            start = model if finite[voters].all() else None
             self.C_, self.l1_ratio_ = float(Cs[at_c[0]]), float(ratios[at_ratio[0]])
             messages = self._fit_at(runner, X, labels, self.C_, self.l1_ratio_, start) + messages
         else:
             self.C_, self.l1_ratio_ = float(Cs[at_c].mean()), float(ratios[at_ratio].mean())
-            self.classes_, (self.coef_, self.intercept_) = labels.classes, start
+            self.classes_, (self.coef_, self.intercept_) = labels.classes, model
             self.dual_gap_ = np.nan
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, scores
-        self.coefs_paths_ = params if self.fit_intercept else params[..., :-1]
+        self.coefs_paths_ = paths if self.fit_intercept else paths[..., :-1]
         self.n_iter_ = by_fold([trial.epochs for trial in trials], len(folds))
         warn(messages)
         return self
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The score by `scoring`."""
-        return _score(self._scorer(getattr(self, "classes_", None)), self, X, y, sample_weight)
+        check_is_fitted(self)
+        scorer = self._scorer()
+        if not scoring.scores_labels(scorer):
+            scorer = scoring.told_classes(scorer, self.classes_)
+        return scoring.score(scorer, self, X, y, sample_weight)
 
     def _grid(self) -> tuple[Array, Array]:
         if isinstance(self.Cs, Integral):
@@ -126,38 +133,11 @@ class LogisticRegressionCV(LogisticModel):
         ratios = [l1_ratio_under(self.penalty, "l1_ratios", ratio) for ratio in given]
         return Cs, np.array(ratios if self.penalty == "elasticnet" else ratios[:1])
 
-    def _scorer(self, classes: Array | None) -> Callable[..., float]:
-        scoring = "accuracy" if self.scoring is None else self.scoring
-        if callable(scoring):
-            return scoring
-        if isinstance(scoring, str) and scoring in _PROBABILITY_LOSSES:
-            told = {"labels": classes}
-            if scoring == "neg_brier_score" and classes is not None and len(classes) == 2:
-                told["pos_label"] = classes[1]
-            return metrics.make_scorer(
-                _PROBABILITY_LOSSES[scoring],
-                greater_is_better=False,
-                response_method="predict_proba",
-                **told,
-            )
+    def _scorer(self) -> Scorer:
+        if callable(self.scoring):
+            return self.scoring
         with arguments.as_input_errors():
-            return metrics.get_scorer(scoring)
-
-
-def _score(scorer: Callable[..., float], model: Any, X: Any, y: Any, weights: Any) -> float:
-    # A user's own scorer need not take weights.
-    return scorer(model, X, y) if weights is None else scorer(model, X, y, sample_weight=weights)
-
-
-def _winners(scores: Array, *, together: bool) -> tuple[Array, Array]:
-    """For each fold, the positions of the best ratio and C. A tie goes to the earlier C."""
-    if together:
-        scores = np.broadcast_to(scores.sum(axis=0), scores.shape)
-    if np.isnan(scores).all(axis=(1, 2)).any():
-        raise InputError("scoring gave NaN at every C; a test fold may lack a class that it needs")
-    best = np.nanargmax(scores.swapaxes(1, 2).reshape(len(scores), -1), axis=1)
-    at_c, at_ratio = np.divmod(best, scores.shape[1])
-    return at_ratio, at_c
+            return metrics.get_scorer("accuracy" if self.scoring is None else self.scoring)
 
 
 def _logistic_trial(
@@ -165,31 +145,59 @@ def _logistic_trial(
     X: Any,
     labels: Labels,
     score_weights: Array | None,
-    scorer: Callable[..., float],
+    scorer: Scorer,
     Cs: Array,
     fold: Fold,
     l1_ratio: float,
 ) -> FoldPath:
-    n_classes, weights = len(labels.classes), labels.weights[fold.train]
-    totals = np.bincount(labels.codes[fold.train], weights, n_classes)
-    alive, codes = living_classes(labels.codes[fold.train], totals, "a training fold")
-    strengths = 1 / (Cs * weights.sum())
-    results = runner.path(
-        X[fold.train], codes, strengths, l1_ratio, loss=loss_for(n_classes), sample_weight=weights
-    )
-    params = np.array([np.column_stack([np.atleast_2d(r.coef.T), r.intercept]) for r in results])
-    if n_classes > 2:
-        params[..., -1] -= params[..., -1].mean(axis=1, keepdims=True)
-        fitted, params = params, np.zeros((len(Cs), n_classes, X.shape[1] + 1))
-        params[:, alive], params[:, ~alive, -1] = fitted, _NEVER
-
+    path = _fold_models(runner, X, labels, fold.train, Cs, l1_ratio)
+    assert path.params is not None
     test = fold.test[labels.kept[fold.test]]
     held_out = X[test], labels.classes[labels.codes[test]]
     test_weights = None if score_weights is None else score_weights[test]
-    scores = []
-    for C, rows in zip(Cs, params, strict=True):
+    lacks_a_class = not _class_totals(labels, test).all()
+    for index, (C, rows) in enumerate(zip(Cs, path.params, strict=True)):
         model = LogisticRegression(C=C, l1_ratio=l1_ratio)
         model.classes_, model.coef_, model.intercept_ = labels.classes, rows[:, :-1], rows[:, -1]
-        scores.append(_score(scorer, model, *held_out, test_weights))
-    epochs = np.array([result.n_epochs for result in results])
-    return FoldPath(np.array(scores), complaints(results), epochs, params)
+        try:
+            path.scores[index] = scoring.score(scorer, model, *held_out, test_weights)
+        except ValueError:  # how some metrics say that they have no value
+            if not lacks_a_class:
+                raise
+    return path
+
+
+def _fold_models(
+    runner: Runner, X: Any, labels: Labels, train: Array, Cs: Array, l1_ratio: float
+) -> FoldPath:
+    """A model of all the classes for each C, with scores of NaN."""
+    n_classes, present = len(labels.classes), _class_totals(labels, train) > 0
+    # Only an intercept can run off to infinity. Without one, a missing class has an optimum.
+    fitted = present if runner.settings["fit_intercept"] else np.ones(n_classes, bool)
+    params = np.zeros((len(Cs), n_classes, X.shape[1] + 1))
+    params[:, ~fitted, -1] = _NEVER
+    results = []
+    if fitted.sum() > 1:
+        rows, codes, weights = X[train], labels.codes[train], labels.weights[train]
+        codes[~fitted[codes]] = fitted.argmax()  # these have no weight
+        if (missing := np.flatnonzero(fitted & ~present)).size:
+            # `path` learns of each class from a row of zeros, whose loss is a constant.
+            zeros = np.zeros((len(missing), X.shape[1]), X.dtype)
+            rows = sp.vstack([rows, zeros], format="csr") if sp.issparse(X) else np.r_[rows, zeros]
+            codes, weights = np.r_[codes, missing], np.r_[weights, [weights.mean()] * len(missing)]
+        strengths, loss = 1 / (Cs * weights.sum()), loss_for(n_classes)
+        results = runner.path(rows, codes, strengths, l1_ratio, loss=loss, sample_weight=weights)
+        models = np.array([np.c_[np.atleast_2d(r.coef.T), np.ravel(r.intercept)] for r in results])
+        if n_classes == 2:
+            params[:, 1:] = models
+        else:
+            models[..., -1] -= models[..., -1].mean(axis=1, keepdims=True)
+            params[:, fitted] = models
+    if n_classes == 2:
+        params = params[:, 1:] - params[:, :1]
+    epochs = np.array([result.n_epochs for result in results] or [0] * len(Cs))
+    return FoldPath(np.full(len(Cs), np.nan), complaints(results), epochs, params, not fitted.all())
+
+
+def _class_totals(labels: Labels, rows: Array) -> Array:
+    return np.bincount(labels.codes[rows], labels.weights[rows], len(labels.classes))

@@ -58,7 +58,7 @@ class LeastSquares(MultiOutputMixin, LinearRegressor, FixedPenaltyModel):
         if len(targets) == 1:
             self.coef_ = self.coef_[0]
         if y.ndim == 1 or not self.fit_intercept:
-            self.intercept_ = float(self.intercept_[0])
+            self.intercept_ = self._lone_intercept()
         return complaints(results)
 
     def _epochs(self, results: Sequence[Result]) -> Any:

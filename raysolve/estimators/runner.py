@@ -12,6 +12,8 @@ import numpy as np
 from sklearn import exceptions
 
 from raysolve import errors
+from raysolve.api.inputs import checked_init
+from raysolve.api.options import checked_fit_options
 from raysolve.api.path import path
 from raysolve.api.solve import solve
 from raysolve.jit import Array
@@ -34,6 +36,8 @@ class Runner:
     log_dir: Path | None
 
     def solve(self, X: Any, y: Array, *, subfolder: str = "", **problem: Any) -> Result:
+        if not self.settings["max_epochs"]:
+            return _start_as_result(X, y, self.settings | problem)
         log_dir = self.log_dir and self.log_dir / subfolder
         with _quietly():
             return solve(X, y, log_dir=log_dir, **self.settings | problem)
@@ -42,6 +46,8 @@ class Runner:
         self, X: Any, y: Array, strengths: Array, l1_ratio: float, **problem: Any
     ) -> list[Result]:
         """A result for each of `strengths`, in their own order. They may include zero."""
+        if not self.settings["max_epochs"]:
+            return [self.solve(X, y, **problem)] * len(strengths)
         distinct = np.unique(strengths[strengths > 0])
         arguments, results = self.settings | problem, {}
         with _quietly():
@@ -56,6 +62,29 @@ class Runner:
         """The smallest L1 penalty that zeroes every coefficient."""
         with _quietly():
             return float(path(X, y, n_strengths=1, **self.settings | problem).strengths[0])
+
+
+def _start_as_result(X: Any, y: Array, arguments: dict[str, Any]) -> Result:
+    """The fit of no epochs, which `solve` refuses."""
+    options = checked_fit_options(arguments | {"max_epochs": 1})
+    several = options.loss.targets == "classes"
+    outputs = len(np.unique(y)) if several else 1
+    coef, intercept = np.zeros((X.shape[1], outputs)), np.zeros(outputs)
+    if options.start.init is not None:
+        coef, intercept = checked_init(options.start.init, X.shape[1], outputs)
+    intercept = np.nan_to_num(intercept) * options.model.fit_intercept
+    return Result(
+        coef=coef.copy() if several else coef[:, 0].copy(),
+        intercept=intercept if several else float(intercept[0]),
+        classes=None,
+        objective=np.nan,
+        gap=None,
+        converged=False,
+        message="The fit did not converge: max_epochs=0 leaves the model at its start.",
+        history=[],
+        n_samples=len(y),
+        settings={"loss": options.loss.name, "solver": options.settings.solver},
+    )
 
 
 @contextmanager

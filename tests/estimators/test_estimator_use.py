@@ -70,6 +70,42 @@ def test_every_sklearn_argument_is_taken_in_the_same_position(name):
     assert our_order == their_order
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_attributes_have_sklearns_types(model, y, fit_intercept):
+    name = type(model).__name__
+    kind = getattr(svm if name == "LinearSVC" else linear_model, name, linear_model.Lasso)
+    shared = {"Cs", "alphas", "cv", "use_legacy_attributes", "fit_intercept"}
+    given = model.set_params(fit_intercept=fit_intercept).get_params()
+    theirs = kind(**{key: given[key] for key in shared & set(given)}).fit(X, y)
+    model.fit(X, y)
+    fitted = [key for key in vars(theirs) if key.endswith("_") and not key.startswith("_")]
+    differing = {key for key in fitted if type(getattr(model, key)) is not type(vars(theirs)[key])}
+    declared = {"Ridge": {"n_iter_"}, "LinearSVC": set() if fit_intercept else {"intercept_"}}
+    assert differing == declared.get(name, set())
+
+
+@pytest.mark.parametrize("model", [m for m in MODELS if is_classifier(m)], ids=repr)
+@pytest.mark.parametrize("y", [LABELS, LABELS == "top"], ids=["three", "two"])
+def test_no_iterations_leave_the_model_at_its_start(model, y):
+    with pytest.warns(exceptions.ConvergenceWarning, match="max_iter=0"):
+        cold = clone(model).set_params(max_iter=0).fit(X, y)
+    assert not np.any(cold.n_iter_)
+    assert not cold.decision_function(X).any()
+    if hasattr(model, "warm_start"):
+        warm = clone(model).fit(X, y)
+        margins = warm.decision_function(X)
+        with pytest.warns(exceptions.ConvergenceWarning, match="max_iter=0"):
+            warm.set_params(max_iter=0, warm_start=True).fit(X, y)
+        assert_allclose(warm.decision_function(X), margins)
+
+
+def test_huber_takes_no_iterations_too():
+    with pytest.warns(exceptions.ConvergenceWarning, match="max_iter=0"):
+        model = raysolve.HuberRegressor(max_iter=0).fit(X, REAL)
+    assert (model.n_iter_, model.coef_.any()) == (0, False)
+
+
 def test_a_pickled_pipeline_names_only_the_public_module(model, y):
     modules = set()
 
