@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.sparse as sp
 from raysolve import checks, data
 from raysolve.blas import serial_blas
 from raysolve.cluster.options import ClusterOptions, Request
-from raysolve.data.matrix import as_matrix, checked_matrix
+from raysolve.data.matrix import Matrix, as_matrix, checked_matrix
 from raysolve.engine.executor import (
     Executor,
     LocalExecutor,
@@ -114,14 +115,17 @@ def training_set(
 ) -> TrainingSet:
     if y is None:
         raise InputError("y is missing")
-    matrix = checked_matrix(X, threads)
+    return replace(labelled(checked_matrix(X, threads), y, weights, loss), encoder=encoder)
+
+
+def labelled(matrix: Matrix, y: Any, weights: Any, loss: Loss) -> TrainingSet:
     y = checks.one_for_each("y", y, matrix.shape[0], "rows")
     if weights is not None:
         weights = checks.weights("sample_weight", weights, len(y), "rows")
         unit = weight_unit(weights.min(), weights.max())
         weights = None if unit is None else weights / unit
     classes = checked_classes(loss, distinct_labels(y)) if loss.classifies else None
-    return TrainingSet(matrix, encoded_targets(loss, y, classes), weights, classes, encoder)
+    return TrainingSet(matrix, encoded_targets(loss, y, classes), weights, classes, None)
 
 
 def checked_init(init: Any, n_features: int, outputs: int) -> tuple[np.ndarray, np.ndarray]:

@@ -42,16 +42,20 @@ def open_fit(X: Any, y: Any, options: FitOptions, n_shards: int = 1) -> Iterator
 
 
 def plan_fit(
-    executor: Executor, threads: Threads, options: FitOptions, n_shards: int = 1
+    executor: Executor,
+    threads: Threads,
+    options: FitOptions,
+    n_shards: int = 1,
+    features: FeatureOrder | None = None,
 ) -> PlannedFit:
-    """Refuse what cannot work, and renumber the rest."""
+    """Refuse what cannot work, and renumber the rest, in a new order unless one is given."""
     summary, loss, settings = executor.summary, options.loss, options.settings
     penalty = checked_penalty(options.penalty, summary.n_weighted_rows, summary.shape[1])
     n_workers = options.cores.n_workers
     usable_solvers(loss, penalty, settings, n_workers if isinstance(n_workers, int) else n_shards)
     classes = summary.classes
     outputs = len(classes) if classes is not None and loss.targets == "classes" else 1
-    features = order_features(summary.column_counts, summary.shape, penalty, threads)
+    features = features or order_features(summary.column_counts, summary.shape, penalty, threads)
     init, fit_intercept = options.start.init, options.model.fit_intercept
     if init is not None:
         init = features.to_params(*checked_init(init, summary.shape[1], outputs))

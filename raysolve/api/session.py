@@ -39,6 +39,7 @@ class Monitoring:
     validation: Validation | None = None
     early_stopping: int | None = None
     checkpoint_dir: str | None = None
+    warns: bool = True  # if the fit does not converge
 
 
 class Session:
@@ -76,7 +77,7 @@ class Session:
                 self._setup = run.setup()
                 self._announce()
                 ending = self._follow(run)
-        if self._fell_short:
+        if self._fell_short and self._monitoring.warns:
             warnings.warn(ending[1].message, ConvergenceWarning, stacklevel=3)
         return self._result(*ending)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -58,7 +59,7 @@ class TrainingSet:
     classes: Array | None
     encoder: Encoder | None
 
-    @property
+    @cached_property
     def summary(self) -> DataSummary:
         matrix = self.matrix
         weighted = matrix.shape[0] if self.weights is None else int(np.count_nonzero(self.weights))
@@ -108,24 +109,30 @@ class LocalExecutor:
     """Several shards take turns here exactly as they would work side by side on a cluster."""
 
     def __init__(self, data: TrainingSet, threads: Threads, n_shards: int = 1) -> None:
-        self._data, self._threads, self._n_shards = data, threads, n_shards
+        self.data, self.threads, self._n_shards = data, threads, n_shards
         self._features: FeatureOrder | None = None
         self._shards: list[Shard] = []
         self._engine: Engine | None = None
 
     @property
     def summary(self) -> DataSummary:
-        return self._data.summary
+        return self.data.summary
 
     def digest(self) -> int:
-        return self._data.digest(self._threads)
+        return self.data.digest(self.threads)
 
-    def team(self, features: FeatureOrder, task: Task) -> LocalTeam:
+    def shards(self, features: FeatureOrder, task: Task) -> list[Shard]:
         if features is not self._features:
             sizes = [1] * self._n_shards
-            self._shards = list(self._data.shards(features, task, sizes, self._threads))
-            self._features = features
-        return LocalTeam(self._shards, self._threads)
+            self.adopt(features, list(self.data.shards(features, task, sizes, self.threads)))
+        return self._shards
+
+    def adopt(self, features: FeatureOrder, shards: list[Shard]) -> None:
+        """Use shards that have been laid out already."""
+        self._features, self._shards = features, shards
+
+    def team(self, features: FeatureOrder, task: Task) -> LocalTeam:
+        return LocalTeam(self.shards(features, task), self.threads)
 
     def launch(self, features: FeatureOrder, task: Task, state: FitState | None) -> Run:
         if self._engine and task.continues and state is None:

@@ -73,7 +73,12 @@ class LinearModel(BaseEstimator):
             raise InputError("y is sparse; pass y.toarray()")
         several = get_tags(self).target_tags.multi_output
         with arguments.as_input_errors():
-            X, y = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=several)
+            if _is_plain(X, y):  # `solve` finds bad values in a pass that it makes anyway
+                validate_data(self, X, y, skip_check_array=True)
+            else:
+                X, y = validate_data(
+                    self, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=several
+                )
         if is_regressor(self):
             y = checks.finite("y", checks.floats("y", y))
         return as_matrix(X), y, arguments.checked_weights(sample_weight, len(y))
@@ -137,3 +142,12 @@ class FixedPenaltyModel(LinearModel):
         """An `init` for each of several fits with one output each."""
         start = self._start(fits)
         return [None] * fits if start is None else list(zip(*start, strict=True))
+
+
+def _is_plain(X: Any, y: Any) -> bool:
+    """Whether the data needs none of scikit-learn's conversions, which are slow."""
+    if not (type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf"):
+        return False
+    usual = type(X) is np.ndarray or (sp.issparse(X) and X.format == "csr")
+    shaped = usual and X.ndim == 2 and X.shape[0] == len(y) > 0 and X.shape[1] > 0
+    return shaped and X.dtype in (np.float32, np.float64) and bool(np.isfinite(y).all())

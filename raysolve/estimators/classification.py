@@ -16,6 +16,8 @@ from raysolve.estimators.base import LinearModel
 from raysolve.jit import Array
 from raysolve.model.prediction import labels_from
 
+_FEW_CLASSES = 10  # of which scikit-learn's check would say nothing
+
 ClassWeight = Mapping[Any, float] | str | None
 
 
@@ -31,9 +33,16 @@ class Labels(NamedTuple):
 def weighted_labels(y: Array, sample_weights: Array, class_weight: Any) -> Labels:
     if y.dtype.kind == "O" and len({isinstance(label, str) for label in y}) > 1:
         raise InputError("y mixes text with missing values or numbers")
-    with as_input_errors():
-        check_classification_targets(y)
-    classes, codes = np.unique(y, return_inverse=True)
+    if y.dtype.kind in "biu" and y.min() >= 0 and y.max() < min(len(y), _FEW_CLASSES):
+        present = np.bincount(y.astype(np.intp)) > 0  # spares a sort
+        classes, codes = (
+            np.flatnonzero(present).astype(y.dtype),
+            (present.cumsum() - 1)[y.astype(np.intp)],
+        )
+    else:
+        with as_input_errors():
+            check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
     totals = np.bincount(codes, sample_weights)
     factors = _class_factors(class_weight, classes.tolist(), totals)
     alive, codes_alive = _living_classes(codes, totals * factors)

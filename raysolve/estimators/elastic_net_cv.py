@@ -15,6 +15,7 @@ from raysolve.estimators.folds import CrossValidatedModel, Fold, FoldPath, by_fo
 from raysolve.estimators.regression import LinearRegressor
 from raysolve.estimators.runner import Runner, complaints, warn
 from raysolve.jit import Array
+from raysolve.model.prediction import margins_of
 
 # No L2 penalty zeroes everything, so its grid starts as that of this ratio would, as in `path`.
 _RIDGE_L1_RATIO = 1e-3
@@ -118,5 +119,6 @@ def _least_squares_trial(
         X[train], y[train], grids[l1_ratio], l1_ratio, sample_weight=weights[train], **problem
     )
     X_test, y_test, shares = X[test], y[test], weights[test] / weights[test].sum()
-    errors = [shares @ (result.predict(X_test) - y_test) ** 2 for result in results]
-    return FoldPath(np.array(errors), complaints(results))
+    coefs = np.column_stack([result.coef for result in results])
+    margins = margins_of(X_test, coefs, np.array([result.intercept for result in results]))
+    return FoldPath(shares @ (margins - y_test[:, None]) ** 2, complaints(results))

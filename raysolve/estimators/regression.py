@@ -40,19 +40,12 @@ class LeastSquares(MultiOutputMixin, LinearRegressor, FixedPenaltyModel):
     def _fit(self, runner: Runner, X: Any, y: Array, weights: Array) -> list[str]:
         targets = y.reshape(len(y), -1).T
         penalties, starts = self._penalties(len(targets), weights.sum()), self._starts(len(targets))
-        results = [
-            runner.solve(
-                X,
-                target,
-                loss="squared",
-                bounds=sign_bounds(self.positive),
-                sample_weight=weights,
-                init=starts[index],
-                subfolder=f"target-{index}" if len(targets) > 1 else "",
-                **penalties[index],
-            )
+        common = {"loss": "squared", "bounds": sign_bounds(self.positive), "sample_weight": weights}
+        problems = {
+            f"target-{index}": {"y": target, "init": starts[index], **common, **penalties[index]}
             for index, target in enumerate(targets)
-        ]
+        }
+        results = runner.solve_each(X, problems)
         self._keep(results)
         self.n_iter_ = self._epochs(results)
         if len(targets) == 1:

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +15,7 @@ from raysolve import errors
 from raysolve.api.inputs import checked_init
 from raysolve.api.options import checked_fit_options
 from raysolve.api.path import path
+from raysolve.api.side_by_side import solve_side_by_side
 from raysolve.api.solve import solve
 from raysolve.jit import Array
 from raysolve.model.result import Result
@@ -41,6 +42,15 @@ class Runner:
         log_dir = self.log_dir and self.log_dir / subfolder
         with _quietly():
             return solve(X, y, log_dir=log_dir, **self.settings | problem)
+
+    def solve_each(self, X: Any, problems: Mapping[str, Mapping[str, Any]]) -> list[Result]:
+        """A result for each problem on one matrix. Their keys name their folders of logs."""
+        settings = self.settings
+        followed = self.log_dir or settings["callback"] or settings["n_workers"]
+        if len(problems) > 1 and settings["max_epochs"] and not followed:
+            return solve_side_by_side(X, [{**settings, **each} for each in problems.values()])
+        several = len(problems) > 1
+        return [self.solve(X, subfolder=name * several, **each) for name, each in problems.items()]
 
     def path(
         self, X: Any, y: Array, strengths: Array, l1_ratio: float, **problem: Any

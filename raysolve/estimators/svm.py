@@ -61,20 +61,19 @@ class LinearSVC(LinearClassifier, FixedPenaltyModel):
         binary = len(labels.classes) == 2
         positives = [1] if binary else range(len(labels.classes))
         as_rest = labels.weights if binary else weights * labels.kept
-        results = []
+        same_for_all = self.class_weight is None  # then no class needs weights of its own
+        problems = {}
         for code, init in zip(positives, self._starts(len(positives)), strict=True):
             positive = labels.codes == code
-            own_weights = np.where(positive, labels.weights, as_rest)
-            result = runner.solve(
-                X,
-                positive,
-                loss="squared_hinge",
-                sample_weight=own_weights,
-                init=init,
-                subfolder="" if binary else f"class-{code}",
+            own_weights = weights if same_for_all else np.where(positive, labels.weights, as_rest)
+            problems[f"class-{code}"] = {
+                "y": positive,
+                "loss": "squared_hinge",
+                "sample_weight": own_weights,
+                "init": init,
                 **elastic_net(1 / (C * own_weights.sum()), l1_ratio),
-            )
-            results.append(result)
+            }
+        results = runner.solve_each(X, problems)
         self.classes_ = labels.classes
         self._keep(results)
         return complaints(results)

@@ -28,6 +28,8 @@ class Shard:
     square_norms: Array
     counts: Array  # as in `FeatureOrder`, over all shards, for each column here
     slots: Array | None = None  # the fit's slot for each one here, rising; None if they agree
+    # For fits that share these rows: the Hessians of least squares, by the rows' weights.
+    grams: dict[bytes, tuple[Array, Array]] | None = None
 
     @property
     def n_rows(self) -> int:

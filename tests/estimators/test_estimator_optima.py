@@ -8,6 +8,7 @@ from sklearn import linear_model, svm
 from sklearn.model_selection import GroupKFold
 
 import raysolve
+from raysolve.solvers.newton.gram import CurvedRows
 
 rng = np.random.default_rng(0)
 X = rng.normal(0.3, 1, (120, 6)) * (rng.random((120, 6)) < 0.7)
@@ -264,3 +265,18 @@ def test_a_fold_may_lack_a_class(scoring):
     binary = linear_model.LogisticRegression(C=2, solver="newton-cg", **EXACT)
     _, no, yes = model.coefs_paths_[0, 0, 0, :, :-1]
     assert_allclose(yes - no, binary.fit(X[second], y[second]).coef_[0], atol=1e-7)
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+def test_targets_side_by_side_match_their_own_fits(form, n_threads, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, weights = rng.standard_normal((80, 6)) + 1, rng.random(80)
+    Y, alphas = X @ rng.standard_normal((6, 5)) + rng.standard_normal((80, 5)), np.arange(1.0, 6)
+    formed, form_gram = [], CurvedRows._new_gram
+    monkeypatch.setattr(CurvedRows, "_new_gram", lambda *a: formed.append(1) or form_gram(*a))
+    ours = raysolve.Ridge(alphas, n_threads=n_threads).fit(form(X), Y, weights)
+    theirs = linear_model.Ridge(alphas).fit(X, Y, weights)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-10)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-10)
+    assert len(formed) == 1

@@ -89,6 +89,20 @@ class CurvedRows(SolverState):
 
         Only dense rows are centred, which avoids cancellation, and only they can be sampled.
         """
+        known = self._worker.shard.grams
+        if (
+            known is None
+            or sample_size
+            or self._slots is not None
+            or not self._worker.loss.quadratic
+        ):
+            return self._new_gram(centred, sample_size)
+        if (key := self.weights.tobytes()) not in known:
+            known[key] = self._new_gram(centred, None)
+        matrix, centre = known[key]
+        return matrix.copy(), centre
+
+    def _new_gram(self, centred: bool, sample_size: float | None) -> tuple[Array, Array]:
         worker, size, outputs = self._worker, self.size, self.curvatures.shape[1]
         centre, chosen, weights = np.zeros(size), None, self.weights
         dense = worker.rows.columns is None
