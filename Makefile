@@ -12,7 +12,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest
 
 test-sweep: $(VENV)/.dev
-	$(BIN)/pytest -m sweep tests/sweep
+	$(BIN)/pytest -m sweep
 
 test-browser: $(VENV)/.dev
 	$(BIN)/pytest -m browser tests/tracking

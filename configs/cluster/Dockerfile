@@ -4,3 +4,6 @@
 FROM rayproject/ray:2.61.0-py311
 COPY dist/raysolve-0.1.0-py3-none-any.whl configs/cluster/constraints.txt examples/cluster_train.py ./
 RUN pip install --no-cache-dir --constraint constraints.txt raysolve-0.1.0-py3-none-any.whl
+# The kernels serve only this model of CPU. Build on the nodes' kind of machine, or each pod
+# compiles again in its first fit.
+RUN raysolve compile

@@ -50,6 +50,7 @@ setup_commands:
   - pip install --constraint ~/raysolve-dist/constraints.txt ~/raysolve-dist/*.whl
   # A rebuilt wheel has the same version, which pip would take as already installed.
   - pip install --force-reinstall --no-deps ~/raysolve-dist/*.whl
+  - raysolve compile
 head_setup_commands:
   - pip install 'google-api-python-client>=2.100,<3' cryptography
 

@@ -86,15 +86,15 @@ def solve(
     fit_intercept : bool
     sample_weight : array, optional
     init : Result, array or (coef, intercept), optional
-        Where to start.
+        Where to start, unless the empty model is better.
     solver : str
         auto, asaga, kromagnon, ahsvrg, s2gd, qsaga, hogwild, asyspcd, sdca, fista or newton.
     step_size : float, "auto" or "theory"
         "theory" is the step for which the papers prove their rates. A step that diverges is
         shortened.
     tol : float
-        The fit has converged when ``gap <= tol * objective``, or where there is no gap, when
-        the scaled gradient mapping is below `tol`. With 0 it runs for `max_epochs`.
+        The fit has converged when ``gap <= tol * objective``. If the problem is not convex,
+        Newton's step has to promise no more than that. With 0 it runs for `max_epochs`.
     max_epochs : int
     seed : int, optional
         A seeded fit on one thread repeats exactly.
@@ -112,8 +112,9 @@ def solve(
     thresholding : "epoch" or "update"
         When `max_nonzero` is enforced. "update" is as published, and costs O(features) each.
     accelerate : bool, optional
-        Follow each epoch with a Newton step over recent directions. By default it starts
-        when it would pay, across workers and under ``solver="auto"``.
+        Follow each epoch with a Newton step over recent directions; for sdca, give each feature
+        a step of its own. By default it is used where it pays, across workers and under
+        ``solver="auto"``.
     simulated_delay : int, optional
         Run on one thread, with every write landing this many updates late.
     n_threads : int, optional

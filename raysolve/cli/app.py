@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Sequence
-from importlib import metadata
 from typing import Annotated, Any
 
 import typer
 
+from raysolve.cli.commands.compile import compile_kernels
 from raysolve.cli.commands.inspect import inspect
 from raysolve.cli.commands.predict import evaluate, predict
 from raysolve.cli.commands.scale import report, scale
@@ -20,10 +20,13 @@ _FAILED, _BAD_INPUT = 1, 2
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
 for command in (train, predict, evaluate, inspect, scale, report):
     app.command()(command)
+app.command("compile")(compile_kernels)
 
 
 def _print_version(asked: bool) -> None:
     if asked:
+        from importlib import metadata
+
         emit([f"raysolve {metadata.version('raysolve')}"])
         raise typer.Exit
 

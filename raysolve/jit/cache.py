@@ -7,10 +7,13 @@ from contextlib import suppress
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 
 class KernelCache(FunctionCache):
     """Raises RuntimeError if no cache folder is writable."""
+
+    write_error: OSError | None = None
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -19,12 +22,16 @@ class KernelCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # unpickling garbage can raise anything
-            return super().load_overload(signature, context)
+            # numba's own method first loads all that compiling needs, which is slow to import.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with suppress(OSError):
+        try:
             super().save_overload(signature, compiled)
+        except OSError as error:
+            self.write_error = error
 
 
 class _CheckedFiles(IndexDataCacheFile):

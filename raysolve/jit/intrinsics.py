@@ -17,10 +17,14 @@ def element_address(context: Any, builder: Any, signature: Any, arguments: Any) 
     return builder.gep(_data(context, builder, signature, arguments), [arguments[1]])
 
 
+def data_of(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+    if isinstance(array_type, types.CPointer):
+        return array
+    return context.data_model_manager[array_type].get(builder, array, "data")
+
+
 def _data(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    if isinstance(signature.args[0], types.CPointer):
-        return arguments[0]
-    return context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return data_of(context, builder, signature.args[0], arguments[0])
 
 
 def _read_modify_write(operation: str, array: Any) -> tuple[Any, Any]:

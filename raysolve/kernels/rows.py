@@ -6,10 +6,11 @@ numba compiles a kernel once for each form, so the choice costs nothing inside i
 from typing import Any, NamedTuple
 
 from numba import types
-from numba.extending import overload
+from numba.core.cgutils import unpack_tuple
+from numba.extending import intrinsic, overload
 
 from raysolve.jit import Array, inline
-from raysolve.jit.intrinsics import atomic_load, load, prefetch
+from raysolve.jit.intrinsics import data_of, load, prefetch
 
 _CACHE_LINE = 64
 # A table this large misses the cache often enough to repay prefetching, so many entries ahead.
@@ -33,31 +34,8 @@ class Examples(NamedTuple):
     weights: Array  # one for each row, or one for all; over all shards they sum to 1
 
 
-def _column(columns: Any, start: int, entry: int) -> int:
-    raise NotImplementedError("only kernels call this")
-
-
-def _value(values: Any, entry: int) -> float:
-    raise NotImplementedError("only kernels call this")
-
-
 def _prefetch_entries(entries: Any, start: int, stop: int) -> None:
     raise NotImplementedError("only kernels call this")
-
-
-@overload(_column, jit_options={"forceinline": True, "_nrt": False}, strict=False)
-def _compile_column(columns: Any, start: Any, entry: Any) -> Any:
-    if isinstance(columns, types.Array):
-        # Compiles to a plain load, but keeps LLVM from vector gathers, which are slower.
-        return lambda columns, start, entry: types.int64(atomic_load(columns, entry))
-    return lambda columns, start, entry: entry - start
-
-
-@overload(_value, jit_options={"forceinline": True, "_nrt": False}, strict=False)
-def _compile_value(values: Any, entry: Any) -> Any:
-    if isinstance(values, types.Array):
-        return lambda values, entry: types.float64(load(values, entry))
-    return lambda values, entry: values
 
 
 @overload(_prefetch_entries, jit_options={"forceinline": True, "_nrt": False}, strict=False)
@@ -74,15 +52,44 @@ def _compile_prefetch_entries(entries: Any, start: Any, stop: Any) -> Any:
     return fetch
 
 
-@inline
-def span(rows: Rows, row: int) -> tuple[int, int]:
-    return load(rows.starts, row), load(rows.starts, row + 1)
+# The next two are in every loop. As intrinsics they need no compiling of their own.
 
 
-@inline
-def entry_at(rows: Rows, start: int, entry: int) -> tuple[int, float]:
+@intrinsic
+def span(typing_context: Any, rows: Any, row: Any) -> Any:
+    """Where a row's entries start and stop."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        starts, row = builder.extract_value(arguments[0], 0), arguments[1]
+        first = builder.gep(data_of(context, builder, rows[0], starts), [row])
+        ends = builder.load(first), builder.load(builder.gep(first, [row.type(1)]))
+        return context.make_tuple(builder, signature.return_type, ends)
+
+    return types.UniTuple(rows[0].dtype, 2)(rows, types.intp), generate
+
+
+@intrinsic
+def entry_at(typing_context: Any, rows: Any, start: Any, entry: Any) -> Any:
     """The slot and value of an entry. Slot 0 is the intercept's, so column j has slot j + 1."""
-    return _column(rows.columns, start, entry) + 1, _value(rows.values, entry)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        fields, start, entry = arguments
+        _, columns, values = unpack_tuple(builder, fields)
+        if isinstance(rows[1], types.Array):
+            address = builder.gep(data_of(context, builder, rows[1], columns), [entry])
+            # Compiles to a plain load, but keeps LLVM from vector gathers, which are slower.
+            column = builder.load_atomic(address, "monotonic", rows[1].dtype.bitwidth // 8)
+            column = context.cast(builder, column, rows[1].dtype, types.int64)
+        else:
+            column = builder.sub(entry, start, flags=["nsw"])
+        value = values
+        if isinstance(rows[2], types.Array):
+            value = builder.load(builder.gep(data_of(context, builder, rows[2], values), [entry]))
+            value = context.cast(builder, value, rows[2].dtype, types.float64)
+        slot = builder.add(column, column.type(1), flags=["nsw"])
+        return context.make_tuple(builder, signature.return_type, (slot, value))
+
+    return types.Tuple((types.int64, types.float64))(rows, types.intp, types.intp), generate
 
 
 @inline

@@ -95,7 +95,8 @@ class Correntropy(Loss):
     @staticmethod
     @inline
     def terms(y: float, z: float, width: float) -> Terms:
-        distance = ((z - y) / width) ** 2
+        scaled = (z - y) / width
+        distance = scaled * scaled
         weight = exp(-distance)
         rise = distance * (1 - distance / 2) if distance < 1e-6 else 1 - weight
-        return width**2 / 2 * rise, (z - y) * weight, weight * (1 - 2 * distance), weight
+        return width * width / 2 * rise, (z - y) * weight, weight * (1 - 2 * distance), weight

@@ -1,7 +1,6 @@
 """How well margins fit held-out targets."""
 
 import numpy as np
-from scipy.special import log_softmax, xlogy
 
 from raysolve.errors import InputError
 from raysolve.jit import Array
@@ -29,6 +28,8 @@ def metrics(
 def encoded_metrics(
     loss: Loss, margins: Array, targets: Array, weights: Array | None
 ) -> dict[str, float]:
+    from scipy.special import log_softmax, xlogy  # slow to import, and a fit may not need it
+
     if weights is not None and not weights.any():
         raise InputError("sample_weight is zero for every row")
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, softmax
 
 from raysolve import checks, data
 from raysolve.errors import InputError
@@ -94,6 +93,8 @@ class Result:
         """Probabilities, with a column for each of `classes`."""
         if not LOSSES[self.loss].gives_probabilities:
             raise InputError(f"the {self.loss} loss gives no probabilities; logistic does")
+        from scipy.special import expit, softmax  # slow to import
+
         margins = self.decision_function(X)
         if margins.ndim == 2:
             return softmax(margins, axis=1)

@@ -5,13 +5,14 @@ import shutil
 import numba
 import pytest
 
-from raysolve.jit import kernel
+from raysolve.jit import compiler, kernel
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(compiler, "_caches", [])
     return tmp_path / "cache"
 
 
@@ -62,6 +63,8 @@ def test_a_folder_may_become_unwritable(folder):
     shutil.rmtree(folder)
     folder.touch()  # even root cannot make a folder where a file is
     assert doubled(3) == 6
+    with pytest.raises(OSError, match="cannot write to"):
+        compiler.cache_folder()
 
 
 def test_a_write_may_run_out_of_room(folder):

@@ -30,12 +30,13 @@ def probe(
     The point holds a shift of the intercept, then a step along each direction. `directions` holds
     their margins. The inner loops run over a chunk of rows, and so use vector instructions.
     """
-    moves = np.ones((point.size, _CHUNK))  # how each coordinate moves each margin
+    moves = np.empty((point.size, _CHUNK))  # how each coordinate moves each margin
     slopes, curvatures = np.empty(_CHUNK), np.empty(_CHUNK)
     total = 0.0
     for start in range(first, last, _CHUNK):
         size = min(_CHUNK, last - start)
         for row in range(size):
+            moves[0, row] = 1.0
             slopes[row] = load(margins, start + row) + point[0]
         for a in range(1, point.size):
             along, step = (a - 1) * margins.size + start, point[a]

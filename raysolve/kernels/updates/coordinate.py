@@ -60,7 +60,7 @@ def descend_blocks(
                     shrink = 1 / (1 + step * penalty.l2 * each_or_all(penalty.weights, slot))
                     for cell in range(at, at + outputs):
                         scratch[cell] = prox(penalty, slot, cell - at, scratch[cell], step, shrink)
-                        squares += scratch[cell] ** 2
+                        squares += scratch[cell] * scratch[cell]
             grouped = block > 0 and penalty.group_of.size > 0
             factor = group_factor(penalty, sqrt(squares), step * shrink) if grouped else 1.0
             for slot in range(first, last):

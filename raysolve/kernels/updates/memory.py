@@ -172,7 +172,7 @@ def _step_groups(
             for output in range(outputs):
                 at = trials + slot * outputs + output
                 scratch[at] = prox(penalty, slot, output, scratch[at], step, shrink)
-                squares += scratch[at] ** 2
+                squares += scratch[at] * scratch[at]
         factor = group_factor(penalty, sqrt(squares), step * shrink)
         for cell in range(first, last):
             move(replica, cell * FIELDS, scratch[olds + cell], factor * scratch[trials + cell])
