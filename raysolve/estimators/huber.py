@@ -7,7 +7,7 @@ residuals give its slope. So each solve narrows a bracket, and bounds what is le
 import math
 import sys
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -111,6 +111,8 @@ class HuberRegressor(LinearRegressor, FixedPenaltyModel):
     epsilon: float = 1.35
     alpha: float = 0.0001
 
+    _least_max_iter: ClassVar[int] = 0
+
     def _fit(self, runner: Runner, X: Any, y: Array, weights: Array) -> list[str]:
         epsilon = checks.number("epsilon", self.epsilon)
         if epsilon < 1:
@@ -150,7 +152,7 @@ class HuberRegressor(LinearRegressor, FixedPenaltyModel):
                 trusted_bound = max(trusted_bound, bound)
             # An outlier adds much to the objective, and must add nothing to the tolerance.
             enough = value - tol * (residuals.usual_loss(best) + penalty) - noise
-            if max(bound, trusted_bound) >= enough:
+            if max(bound, trusted_bound) >= enough or not result.n_epochs:
                 messages = [] if trusted_bound >= enough else complaints([result])
                 break
             search.advance(best, trusted=result.converged)
@@ -161,6 +163,6 @@ class HuberRegressor(LinearRegressor, FixedPenaltyModel):
             ]
         self._keep_one(result)
         del self.dual_gap_  # it holds for one scale only
-        self.n_iter_, self.scale_ = epochs, max(best, _SMALLEST_SCALE)
+        self.n_iter_, self.scale_ = epochs, np.maximum(best, _SMALLEST_SCALE)
         self.outliers_ = residuals.sizes > epsilon * self.scale_
         return messages

@@ -70,6 +70,7 @@ class HelperCompiler(_LeanCompiler):
 
     def _compile(self, function: Callable[..., Any]) -> Any:
         result = self._run(function, _HelperLibrary, no_compile=True)
+        result.library._ensure_finalized()  # now, while a failure can still be made up for
         key = object().__sizeof__  # numba files code under a built-in function; it is never called
         result.target_context.insert_user_function(key, result.fndesc, [result.library])
         return result._replace(entry_point=key)
