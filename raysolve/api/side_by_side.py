@@ -25,7 +25,7 @@ def solve_side_by_side(X: Any, problems: Sequence[Mapping[str, Any]]) -> list[Re
     with open_fit(X, problems[0]["y"], options[0]) as (executor, features, task):
         assert isinstance(executor, LocalExecutor)
         [shard], pool = executor.shards(features, task), executor.threads
-        shard = replace(shard, grams={})
+        shard = replace(shard, shared={})
         results: dict[int, Result] = {}
 
         def stop_on_ctrl_c(_: EpochRecord) -> None:
@@ -48,8 +48,11 @@ def solve_side_by_side(X: Any, problems: Sequence[Mapping[str, Any]]) -> list[Re
                 while (index := next(turns)) < len(problems) and not pool.cancelled[0]:
                     fit(index, thread)
 
-        # Those that would leave threads idle in a last round get all of them instead.
+        # Those that would leave threads idle in a last round get all of them instead. So does
+        # the first on dense data, since it may form a matrix that the others use.
         first = len(problems) % pool.count
+        if not first and shard.rows.columns is None:
+            first = 1
         for index in range(first):
             fit(index, pool)
         turns = count(first)

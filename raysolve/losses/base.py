@@ -27,6 +27,7 @@ class Loss:
     quadratic: ClassVar[bool] = False
     gives_probabilities: ClassVar[bool] = False
     has_width: ClassVar[bool] = False
+    guesses_margins: ClassVar[bool] = False
 
     # Compiled functions, for a loss with one margin. The compiler drops the work for whichever
     # terms a caller ignores. A convex loss has a conjugate, defined at the slopes that it can have.
@@ -42,6 +43,10 @@ class Loss:
     def slope_range(self, y: Array) -> tuple[Any, Any]:
         """The least and greatest slope of each row, for a loss with one margin."""
         return -np.inf, np.inf
+
+    def guess_margins(self, y: Array, usual: float) -> Array:
+        """Margins that nearly fit these targets, drawn a little towards the `usual` one."""
+        raise NotImplementedError
 
     def mean(self, margins: Array) -> Array:
         """A regression's expected targets: the inverse of its link."""

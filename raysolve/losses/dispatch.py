@@ -10,7 +10,7 @@ from raysolve.losses.base import Loss, Terms
 from raysolve.losses.classification import multinomial_conjugate, multinomial_terms
 
 CODES = {name: code for code, name in enumerate(LOSSES)}
-LOGISTIC, MULTINOMIAL = CODES["logistic"], CODES["multinomial"]
+LOGISTIC, POISSON, MULTINOMIAL = CODES["logistic"], CODES["poisson"], CODES["multinomial"]
 
 
 class LossTerms(NamedTuple):

@@ -57,7 +57,7 @@ class Poisson(Loss):
     name, targets, metric = "poisson", "counts", "deviance"
     curvature = 1.0
     bounded_curvature = False
-    never_flat = True
+    never_flat = guesses_margins = True
 
     @staticmethod
     @inline
@@ -77,6 +77,10 @@ class Poisson(Loss):
 
     def slope_range(self, y: Array) -> tuple[Array, float]:
         return -y, np.inf
+
+    def guess_margins(self, y: Array, usual: float) -> Array:
+        rate = np.exp(usual)
+        return np.log(y + (rate - y) / (2 + rate))
 
     def mean(self, margins: Array) -> Array:
         return np.exp(margins)

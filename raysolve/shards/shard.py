@@ -1,7 +1,8 @@
 """Rows laid out for the kernels. A shard never changes, so Ray's object store can hold it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,8 @@ from raysolve.kernels.rows import Rows
 from raysolve.problem.penalty import Penalty
 from raysolve.shards.feature_order import FeatureOrder
 from raysolve.threads import Threads
+
+T = TypeVar("T")
 
 # A shard that touches less than this share of the features keeps just those, and so exchanges
 # shorter vectors. Above it, their numbers would cost more to send than they save.
@@ -28,8 +31,15 @@ class Shard:
     square_norms: Array
     counts: Array  # as in `FeatureOrder`, over all shards, for each column here
     slots: Array | None = None  # the fit's slot for each one here, rising; None if they agree
-    # For fits that share these rows: the Hessians of least squares, by the rows' weights.
-    grams: dict[bytes, tuple[Array, Array]] | None = None
+    # For fits that share these rows: what one has computed from them that the others can use.
+    shared: dict[Hashable, Any] | None = None
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if self.shared is None:
+            return compute()
+        if key not in self.shared:
+            self.shared[key] = compute()
+        return self.shared[key]
 
     @property
     def n_rows(self) -> int:

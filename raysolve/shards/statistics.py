@@ -28,6 +28,7 @@ class Statistics:
     n_entries: int
     entry_pairs: float  # the sum of the rows' squared lengths: what a Hessian costs
     dense: bool
+    shared: bool  # whether other fits use these rows, and the Hessian of least squares
     total_weight: float
     mean_target: float
     class_shares: Array  # by weight; empty for a regression
@@ -70,7 +71,8 @@ class _Sample(NamedTuple):
 
 def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Statistics:
     n_classes = max(outputs, 2) if loss.classifies else 0
-    parts, samples, dense, top_counts, threads = zip(*team.each(_describe, n_classes), strict=True)
+    described = team.each(_describe, n_classes)
+    parts, samples, dense, shared, top_counts, threads = zip(*described, strict=True)
     sums = _Sums(*add_tuples(list(parts)))
     if sums.weight == 0:
         raise InputError("sample_weight is zero for every row")
@@ -84,6 +86,7 @@ def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Sta
         sums.entries,
         sums.pairs,
         all(dense),
+        all(shared),
         sums.weight,
         sums.target / sums.weight,
         sums.classes / sums.weight,
@@ -108,7 +111,7 @@ def _inliers(targets: Array) -> tuple[float, float] | None:
     return (centre - limit, centre + limit) if distances.max(initial=0) > limit else None
 
 
-def _describe(worker: Worker, n_classes: int) -> tuple[_Sums, _Sample, bool, int, int]:
+def _describe(worker: Worker, n_classes: int) -> tuple[_Sums, _Sample, bool, bool, int, int]:
     shard, weights = worker.shard, worker.shard.weights
 
     def total(values: Array) -> float:
@@ -131,7 +134,8 @@ def _describe(worker: Worker, n_classes: int) -> tuple[_Sums, _Sample, bool, int
     )
     top_count = int(shard.counts[:1000].max(initial=0))
     sample = _sample(worker, of_targets=not n_classes)
-    return sums, sample, shard.rows.columns is None, top_count, worker.threads.count
+    dense, shared = shard.rows.columns is None, shard.shared is not None
+    return sums, sample, dense, shared, top_count, worker.threads.count
 
 
 def _sample(worker: Worker, of_targets: bool) -> _Sample:

@@ -8,6 +8,7 @@ import numpy as np
 
 from raysolve.shards.objective import Objective, Point
 from raysolve.solvers import costs
+from raysolve.solvers.newton.row_space import row_space_pays
 from raysolve.solvers.newton.solver import sample_size
 
 _CANDIDATES = "newton", "sdca", "kromagnon"
@@ -33,6 +34,8 @@ def first_choice(objective: Objective, usable: Sequence[str], start: np.ndarray)
         return Choice((candidates or usable)[0], "it takes the settings that were given")
     if "newton" in candidates and _is_small(objective):
         return Choice("newton", "the problem is small enough to solve exactly")
+    if "newton" in candidates and row_space_pays(objective):
+        return Choice("newton", "the rows span far fewer dimensions than there are features")
     # The solver's start reuses this evaluation.
     point = objective.evaluate(start) if _selects_features(objective) else None
     estimates = {name: _estimate(objective, name, point) for name in candidates}
@@ -55,7 +58,7 @@ def better_choice(
 ) -> str | None:
     """A method that should finish sooner than the current one, whose rate gives `passes_left`."""
     others = [name for name in _CANDIDATES if name in untried and name != current]
-    if not others or (current == "newton" and _is_small(objective)):
+    if not others or (current == "newton" and (_is_small(objective) or row_space_pays(objective))):
         return None
     if current == "newton":  # its passes say little of its cost, which follows its working set
         spent, left = math.inf, _estimate(objective, current, point)

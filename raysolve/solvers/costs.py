@@ -11,7 +11,7 @@ from raysolve.shards.statistics import Statistics
 LARGEST_MATRIX = 5000  # cells: 200 MB
 NEGLIGIBLE = 5e6
 ROUND = 3e4  # Python's share of one call to the workers
-_BLAS_FLOP = 1 / 30
+BLAS_FLOP = 1 / 30
 
 
 def gradient_pass(stats: Statistics, slots: int | None = None) -> float:
@@ -49,7 +49,7 @@ def gram(stats: Statistics, slots: int, rows: float | None = None) -> float:
         return math.inf
     rows = stats.n_rows if rows is None else rows
     if stats.dense:
-        block = rows * slots * (slots * _BLAS_FLOP + 3)
+        block = rows * slots * (slots * BLAS_FLOP + 3)
     else:
         block = 0.8 * stats.entry_pairs * stats.share_in(slots) ** 2 + 3 * stats.n_entries
     return stats.outputs * (stats.outputs + 1) / 2 * (block + 5 * slots**2 + ROUND)
@@ -58,7 +58,7 @@ def gram(stats: Statistics, slots: int, rows: float | None = None) -> float:
 def factoring(stats: Statistics, slots: int) -> float:
     """Cholesky's. It runs on one thread while the others wait."""
     cells = slots * stats.outputs
-    return (cells**3 / 3 * _BLAS_FLOP + 4 * cells**2) * stats.n_threads
+    return (cells**3 / 3 * BLAS_FLOP + 4 * cells**2) * stats.n_threads
 
 
 def hessian(stats: Statistics, slots: int) -> float:

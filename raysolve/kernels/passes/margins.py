@@ -8,6 +8,7 @@ from raysolve.kernels.rows import each_or_all
 from raysolve.losses.classification import multinomial_terms
 from raysolve.losses.dispatch import (
     LOGISTIC,
+    POISSON,
     LossTerms,
     conjugate,
     row_conjugate,
@@ -34,6 +35,8 @@ def sum_losses(
         arguments = targets, weights, margins, slopes, start, min(start + _CHUNK, last)
         if loss.code == LOGISTIC:  # with the code a constant, the loop has no branch left
             total += _sum_chunk(LossTerms(LOGISTIC, 0.0), *arguments)
+        elif loss.code == POISSON:
+            total += _sum_chunk(LossTerms(POISSON, 0.0), *arguments)
         else:
             total += _sum_chunk(loss, *arguments)
     return total

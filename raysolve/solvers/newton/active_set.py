@@ -6,16 +6,16 @@ from raysolve.jit import Array
 from raysolve.jit.lapack import cholesky_address
 from raysolve.kernels import quadratic
 from raysolve.kernels.penalties import PenaltyTerms
-from raysolve.solvers.newton.hessian import Hessian
 
 
 class ActiveSet:
     """A model about `origin`. Each call goes on from the last one's minimum."""
 
-    def __init__(self, hessian: Hessian, gradient: Array, origin: Array, intercept: bool) -> None:
-        assert hessian.matrix is not None
+    def __init__(
+        self, hessian: Array, diagonal: Array, gradient: Array, origin: Array, intercept: bool
+    ) -> None:
         self.params, self.slope, cells = np.array(origin), np.array(gradient), origin.size
-        self._matrices = hessian.matrix, hessian.diagonal
+        self._matrices = hessian, diagonal
         self._first_cell = 0 if intercept else origin.shape[1]
         self._face = quadratic.FaceSystem._make(
             [np.empty(cells, np.int64), *np.empty((6, cells)), np.empty(cells**2)]

@@ -127,7 +127,7 @@ class _FaceSystem:
         else:
             step = conjugate_gradients(
                 *system,
-                lambda left, _: bool((np.abs(left) <= tolerance).all()),
+                lambda _, left, __: bool((np.abs(left) <= tolerance).all()),
                 self._products - hessian.products,
             )
         return hessian.uncentred_step(step)

@@ -89,17 +89,10 @@ class CurvedRows(SolverState):
 
         Only dense rows are centred, which avoids cancellation, and only they can be sampled.
         """
-        known = self._worker.shard.grams
-        if (
-            known is None
-            or sample_size
-            or self._slots is not None
-            or not self._worker.loss.quadratic
-        ):
+        shard, constant = self._worker.shard, self._worker.loss.quadratic and not sample_size
+        if shard.shared is None or self._slots is not None or not constant:
             return self._new_gram(centred, sample_size)
-        if (key := self.weights.tobytes()) not in known:
-            known[key] = self._new_gram(centred, None)
-        matrix, centre = known[key]
+        matrix, centre = shard.once(self.weights.tobytes(), lambda: self._new_gram(centred, None))
         return matrix.copy(), centre
 
     def _new_gram(self, centred: bool, sample_size: float | None) -> tuple[Array, Array]:

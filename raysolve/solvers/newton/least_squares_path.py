@@ -20,7 +20,9 @@ def least_squares_path(
     """
     assert anchor.gradient is not None
     assert hessian.matrix is not None
-    model = ActiveSet(hessian, anchor.gradient, anchor.params, objective.fit_intercept)
+    model = ActiveSet(
+        hessian.matrix, hessian.diagonal, anchor.gradient, anchor.params, objective.fit_intercept
+    )
     terms, noise = objective.penalty.terms, 1e-15 * anchor.loss**0.5
     params = np.empty((len(strengths), len(anchor.params)))
     for found, (l1, l2) in zip(params, strengths.tolist(), strict=True):

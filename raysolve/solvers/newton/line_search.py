@@ -14,7 +14,8 @@ from raysolve.shards.objective import Objective
 from raysolve.shards.worker import Worker, add_tuples
 
 _MAX_PROBES = 100
-_FLAT = 0.05  # of the slope at the start
+# Of the slope at the start. At a hinge, a search that ends early leaves out the row that is next.
+_FLAT, _FLAT_AT_HINGES = 0.05, 1e-3
 
 
 def best_length(
@@ -38,6 +39,7 @@ def best_length(
         bend = hessian[-1, -1] + inner(face.curvature(step), step)
         return gradient[-1] + inner(face.slope, step), bend
 
+    flat = _FLAT if objective.loss.never_flat else _FLAT_AT_HINGES
     short, long, length, cut, last_move = 0.0, math.inf, min(1.0, limit), 0.25, math.inf
     for _ in range(_MAX_PROBES):
         here, bend = derivatives(length)
@@ -48,7 +50,7 @@ def best_length(
                 return length
             length = min(3 * length, limit)
             continue
-        if abs(here) <= -_FLAT * slope:
+        if abs(here) <= -flat * slope:
             return length
         if long - short <= 1e-9 * long:
             break

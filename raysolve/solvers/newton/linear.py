@@ -39,10 +39,10 @@ def conjugate_gradients(
     times: Callable[[Array], Array],
     right_side: Array,
     precondition: Callable[[Array], Array],
-    small_enough: Callable[[Array, float], bool],
+    small_enough: Callable[[Array, Array, float], bool],
     max_steps: int,
 ) -> Array:
-    """`small_enough` gets the residual, and its squared norm under the preconditioner."""
+    """`small_enough` gets the solution, the residual, and its preconditioned squared norm."""
     solution, residual = np.zeros_like(right_side), right_side
     direction = precondition(residual)
     size = inner(residual, direction)
@@ -55,7 +55,7 @@ def conjugate_gradients(
         residual = residual - size / curvature * bent
         preconditioned = precondition(residual)
         size, previous = inner(residual, preconditioned), size
-        if small_enough(residual, size):
+        if small_enough(solution, residual, size):
             break
         direction = preconditioned + size / previous * direction
     return solution

@@ -111,7 +111,7 @@ def _by_products(hessian: Hessian, params: Array, units: Array) -> Array:
         lambda step: hessian.times(step) * free,
         pull,
         lambda residual: residual / units**2,
-        lambda _, size: size <= target,
+        lambda _, __, size: size <= target,
         _MAX_PRODUCTS,
     )
     return (params - rest) * free

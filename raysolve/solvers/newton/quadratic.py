@@ -48,6 +48,24 @@ class QuadraticModel:
                 return True
         return False
 
+    def minimise_smooth(self, tol: float, value: float, max_products: int) -> None:
+        """For least squares under L2, whose `value` this is: go on until its gap is within `tol`."""
+        l2, free = self._l2, np.ones(self.params.shape, bool)
+        free[0] = self._fit_intercept
+        inverse, first = 1 / np.where(l2 > 0, l2, np.inf), -(self._slope + l2 * self.params) * free
+
+        def small_enough(step: Array, residual: Array, _: float) -> bool:
+            reached = value - inner(step, first + residual) / 2
+            return inner(residual, residual * inverse) <= max(1.8 * tol * reached, 1e-14 * value)
+
+        self.params = self.params + conjugate_gradients(
+            lambda v: (self._hessian.times(v) + l2 * v) * free,
+            first,
+            preconditioner(self._hessian, l2, free),
+            small_enough,
+            max_products,
+        )
+
     def _prox(self, params: Array, slope: Array, steps: Array) -> Array:
         new = self._penalty.prox(params - steps * slope, steps)
         if not self._fit_intercept:
@@ -94,7 +112,7 @@ class QuadraticModel:
             lambda v: (self._hessian.times(v) + face.curvature(v) + ridge * v) * face.free,
             -(self._slope + face.slope) * face.free,
             preconditioner(self._hessian, face.diagonal + ridge, face.free),
-            lambda _, size: size <= (target / 2) ** 2,
+            lambda _, __, size: size <= (target / 2) ** 2,
             20 if self._hessian.matrix is not None else self._cg_steps(max_products),
         )
         # Short steps stay on the face and are sure to descend; long ones may drop many at once.

@@ -6,6 +6,7 @@ the rows if they are many, and keeps it for as long as it serves. Otherwise it u
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from raysolve.jit import Array
@@ -13,21 +14,23 @@ from raysolve.problem.face import Face
 from raysolve.problem.penalty import inner
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.statistics import Statistics
-from raysolve.shards.worker import Worker
+from raysolve.shards.worker import Partial, Worker
 from raysolve.solvers import costs
-from raysolve.solvers.base import Solver, Support
+from raysolve.solvers.base import LOST_IN_ROUNDING, Solver, Support
 from raysolve.solvers.newton.active_set import ActiveSet
 from raysolve.solvers.newton.hessian import Hessian
 from raysolve.solvers.newton.least_squares_path import least_squares_path
 from raysolve.solvers.newton.line_search import best_length
 from raysolve.solvers.newton.quadratic import QuadraticModel
+from raysolve.solvers.newton.row_space import RowSpace, row_space_pays
+from raysolve.solvers.newton.small import is_small, take_steps
 from raysolve.solvers.newton.working_set import EVERYTHING, WorkingSet, working_set, worst_slots
 from raysolve.solvers.settings import Settings
 
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 50, 2000
 _ACCURACY = 0.1  # of each solve that uses only products
 _SAMPLED_ROWS_PER_CELL = 12
-_POLISHING_STEPS = 8
+_POLISHING_STEPS, _BOLD_STEPS, _MOST_REDUCED_STEPS = 8, 30, 200
 # A Hessian is dated once margins have moved this far, or a step gains this share of the last one.
 _FAR, _SLOW = 0.6, 0.2
 # A step is lengthened, up to so many times, if this share of its slope is left at its end.
@@ -37,7 +40,8 @@ _LONGEST, _STEEP = 81.0, 0.25
 def sample_size(stats: Statistics, slots: int, quadratic: bool, growth: float = 1) -> float | None:
     """How many rows to form the Hessian from; None for all."""
     whole, evaluation = costs.gram(stats, slots), costs.evaluation(stats)
-    if not stats.dense or whole <= (8 if quadratic else 2) * evaluation + costs.NEGLIGIBLE:
+    cheap = whole <= (8 if quadratic else 2) * evaluation + costs.NEGLIGIBLE
+    if cheap or not stats.dense or (quadratic and stats.shared):
         return None
     affordable = stats.n_rows * evaluation / (2 * whole)
     rows = growth * max(_SAMPLED_ROWS_PER_CELL * slots * stats.outputs, affordable)
@@ -59,9 +63,17 @@ class Newton(Solver):
         self._drift, self._slow = 0.0, False  # since the Hessian was formed
         self._promised = -math.inf  # by the last step's model
         self._rate = 1.0  # that, over what the step before promised
+        self._steps = 0
+        self._reduced: tuple[RowSpace, Newton] | None = None
+        self._choose_shortcut()
+
+    def start(self, params: Array) -> Point:
+        return self.objective.measure(params) if self._shortcut else super().start(params)
 
     def restart(self, point: Point) -> Point:
         self.penalty, self._promised, self._slow = self.objective.penalty, -math.inf, False
+        self._steps = 0
+        self._choose_shortcut()
         return self.objective.point(point.params, point.loss, point.gradient)
 
     def solve_ahead(self, point: Point, strengths: Array) -> list[Point]:
@@ -78,11 +90,18 @@ class Newton(Solver):
         return least_squares_path(self.objective, kept, point, strengths)
 
     def advance(self, point: Point, epoch: int) -> Point:
+        if shortcut := self._shortcut:
+            self._shortcut = None
+            if (new := shortcut(point)).value <= point.value * (1 + 1e-13):
+                return new
+        self._steps += 1
         if point.gradient is None:
             point = self.objective.visit(point)
         chosen = working_set(self.penalty, point)
         if chosen.slots is not None and not chosen.complete and self._whole_matrix_pays():
             chosen = EVERYTHING
+        if chosen.slots is None and (guessed := self._step_from_guess(point)):
+            return guessed
         hessian = self._kept_hessian(chosen)
         if hessian is None:
             point = self.objective.visit(point)
@@ -120,7 +139,9 @@ class Newton(Solver):
         self.team.each(Worker.move_to, point.params)
         length = best_length(objective, self.penalty, point.params, step, promised, 1.0)
         # Rows that had no curvature cut the step short, so give them some.
-        self._caution = min(1.0, max(10 * self._caution, 1e-3 if length < 0.2 else 0.0))
+        if length < 0.2 and (self._steps > _BOLD_STEPS or not self._ends_by_itself):
+            self._caution = max(self._caution, 1e-4)
+        self._caution = min(1.0, 10 * self._caution)
         self._slow = True
         trial = objective.evaluate(self.penalty.project(point.params + length * step))
         return trial if trial.value <= point.value + slack else point
@@ -142,6 +163,63 @@ class Newton(Solver):
                 break
             point = self.advance(point, 0)
         return point
+
+    # Shortcuts, each of which takes an epoch
+
+    def _choose_shortcut(self) -> None:
+        self._shortcut: Callable[[Point], Point] | None = None
+        if row_space_pays(self.objective):
+            self._shortcut = self._solve_in_row_space
+        elif self.settings.accelerated and is_small(self.objective):
+            self._shortcut = self._take_small_steps
+
+    def _take_small_steps(self, point: Point) -> Point:
+        [(params, helps)] = self.team.each(take_steps, point.params, self.objective.fit_intercept)
+        self._shortcut = self._take_small_steps if helps else None
+        self._promised = -math.inf if helps else 0.0
+        return self.objective.evaluate(params)
+
+    def _solve_in_row_space(self, point: Point) -> Point:
+        if self._reduced is None:
+            space = RowSpace(self.objective)
+            self._reduced = space, Newton(space.objective, self.settings)
+        space, solver = self._reduced
+        space.objective.use_penalty(self.penalty)
+        self.objective.measure(point.params)
+        point, idle = solver.restart(space.objective.measure(space.reduced(point.params))), 0
+        for _ in range(_MOST_REDUCED_STEPS):
+            last, point = point, solver.advance(point, 0)
+            idle = 0 if point.value < last.value * (1 - LOST_IN_ROUNDING) else idle + 1
+            if idle > 2 or point.value - point.bound <= self.settings.tol * point.value / 2:
+                break
+        return self.objective.evaluate(space.expanded(solver.polish(point).params))
+
+    def _step_from_guess(self, point: Point) -> Point | None:
+        """From the empty model, expand each row's loss about the margin that its target suggests.
+
+        This is the usual start of iteratively reweighted least squares.
+        """
+        objective = self.objective
+        if self._steps > 1 or not objective.loss.guesses_margins or point.nonzeros:
+            return None
+        objective.leave()
+        guess = objective.stats.n_slots, _gradient_about_guess, point.params[0]
+        gradient, hessian = self.team.total(*guess), self._new_hessian(None)
+        new = objective.evaluate(
+            self._model_minimum(replace(point, gradient=gradient), hessian, True)
+        )
+        if new.value < point.value:
+            return new
+        self._hessian = None
+        return None
+
+    # Ordinary steps
+
+    @property
+    def _ends_by_itself(self) -> bool:
+        """Under L2, plain steps on a loss made of quadratics reach the optimum, and soon."""
+        loss = self.objective.loss
+        return self.penalty.strongly_convex and not (loss.never_flat or loss.robust)
 
     def _exact_step(self, point: Point, slots: Array) -> Point:
         point = self.objective.visit(point)
@@ -184,6 +262,8 @@ class Newton(Solver):
             self._hessian = hessian
             # One that is cheap to form again is kept only for as long as it is all but exact.
             self._far = _FAR if rows or forming > max(costs.NEGLIGIBLE, factoring) else _FAR / 20
+            if self._ends_by_itself and not rows:
+                self._far = 0.0  # the least move may have taken a row across the hinge
         return hessian
 
     def _learn(self, hessian: Hessian, old: Point, new: Point) -> None:
@@ -204,24 +284,29 @@ class Newton(Solver):
         noise = 1e-15 * math.sqrt(point.value)
         if hessian.matrix is not None and penalty.group_of is None:
             accuracy = (1e-8 if self._is_exact(hessian) else 1e-3) if complete else 0.03
-            by_matrix = ActiveSet(hessian, gradient, origin, intercept)
+            by_matrix = ActiveSet(hessian.matrix, hessian.diagonal, gradient, origin, intercept)
             by_matrix.minimise(penalty.terms, penalty.smooth, accuracy, noise)
             params = by_matrix.params
         else:
             model = QuadraticModel(hessian, gradient, origin, penalty, intercept)
-            self._minimise_by_products(model, hessian, noise)
+            self._minimise_by_products(model, hessian, point, noise)
             params = model.params.copy()
         params[0] = origin[0] + hessian.uncentred_step(params - origin)[0]
         return hessian.spread(params, point.params)
 
-    def _minimise_by_products(self, model: QuadraticModel, hessian: Hessian, noise: float) -> None:
+    def _minimise_by_products(
+        self, model: QuadraticModel, hessian: Hessian, point: Point, noise: float
+    ) -> None:
         if hessian.matrix is not None:
             hessian.products = 0
             model.minimise(1e-4, noise, 1000 if len(model.params) < 500 else 300)
             return
         if not self.penalty.smooth:
             model.ridge = self._ridge
-        if not model.minimise(_ACCURACY, noise, self._max_products):
+        if self.objective.loss.quadratic and self.penalty.smooth and self.penalty.strongly_convex:
+            # The model is exact, and conjugate gradients lose their momentum when restarted.
+            model.minimise_smooth(self.settings.tol, point.value, _MOST_PRODUCTS)
+        elif not model.minimise(_ACCURACY, noise, self._max_products):
             self._max_products = min(2 * self._max_products, _MOST_PRODUCTS)
         self._products, self._ridge = hessian.products, model.ridge
 
@@ -242,3 +327,11 @@ class Newton(Solver):
         length = best_length(self.objective, self.penalty, trial.params, step, slope, limit)
         further = evaluate(face.project(trial.params + length * step))
         return further if further.value <= trial.value * (1 + 1e-14) else trial
+
+
+def _gradient_about_guess(worker: Worker, intercept: Array) -> Partial:
+    """Leave the margins at the guess. The gradient is the expansion's, at the empty model."""
+    worker.margins[:, 0] = worker.loss.guess_margins(worker.examples.targets, float(intercept[0]))
+    worker.total_loss()
+    worker.slopes[:] += worker.curvatures() * (intercept - worker.margins)
+    return worker.gradient()

@@ -1,0 +1,104 @@
+"""Wide dense data under L2 alone, where the optimum is a sum of the rows.
+
+In an orthonormal basis of their span, the problem is the same but has no more features than rows.
+Its optimum is only a proposal: the gap is still taken on the real matrix.
+"""
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from raysolve.jit import Array
+from raysolve.kernels.rows import Rows
+from raysolve.shards.objective import Objective
+from raysolve.shards.products import as_array
+from raysolve.shards.shard import Shard
+from raysolve.shards.statistics import Statistics, gather_statistics
+from raysolve.shards.team import LocalTeam
+from raysolve.shards.worker import Partial, Worker
+from raysolve.solvers import costs
+
+_WIDE = 1.5  # features for each row
+_BLOCK_COLUMNS = 1024
+_MOST_GRADIENTS = 150  # that the basis may cost; methods without it seldom need more
+
+
+def row_space_pays(objective: Objective) -> bool:
+    stats, penalty = objective.stats, objective.penalty
+    plain_l2 = penalty.smooth and penalty.strongly_convex and penalty.terms.uniform
+    wide = stats.dense and stats.n_slots > _WIDE * stats.n_rows + 1 and objective.team.size == 1
+    return wide and plain_l2 and _basis_cost(stats) < _MOST_GRADIENTS * costs.gradient_pass(stats)
+
+
+def _basis_cost(stats: Statistics) -> float:
+    return stats.n_rows**2 * (stats.n_slots + stats.n_rows) * costs.BLAS_FLOP + 40 * costs.ROUND
+
+
+class RowSpace:
+    def __init__(self, whole: Objective) -> None:
+        self._whole = whole
+        [(shard, self._pivots)] = whole.team.each(_reduced_shard)
+        self._triangle = as_array(shard.rows)[self._pivots]
+        team = LocalTeam([shard], whole.team.threads)
+        stats = gather_statistics(team, whole.loss, shard.n_slots, whole.stats.outputs)
+        self.objective = Objective(team, stats, whole.loss, whole.penalty, whole.fit_intercept)
+
+    def reduced(self, params: Array) -> Array:
+        """Parameters with the same margins. The workers must be at `params`."""
+        [margins] = self._whole.team.each(_margins_at, self._pivots)
+        coef = solve_triangular(self._triangle, margins - params[0], lower=True, check_finite=False)
+        return np.vstack([params[0] + self._whole.offset - self.objective.offset, coef])
+
+    def expanded(self, params: Array) -> Array:
+        stats = self._whole.stats
+        factors = np.zeros((stats.n_rows, stats.outputs))
+        factors[self._pivots] = solve_triangular(
+            self._triangle, params[1:], trans="T", lower=True, check_finite=False
+        )
+        whole = np.array(self._whole.team.total(stats.n_slots, _sum_of_rows, factors))
+        whole[0] = params[0] + self.objective.offset - self._whole.offset
+        return whole
+
+
+def _reduced_shard(worker: Worker) -> tuple[Shard, Array]:
+    """Also, the rows that the basis is made from, in whose order its matrix is triangular."""
+    shard = worker.shard
+    X, pivots = shard.once("row space", lambda: _rows_in_their_basis(worker))
+    rows = Rows(np.arange(len(X) + 1) * X.shape[1], None, X.reshape(-1))
+    counts = np.full(X.shape[1], len(X), np.uint32)
+    return Shard(rows, shard.targets, shard.weights, np.vecdot(X, X), counts), pivots
+
+
+def _rows_in_their_basis(worker: Worker) -> tuple[Array, Array]:
+    X, threads = as_array(worker.rows), worker.threads
+    starts = range(0, X.shape[1], _BLOCK_COLUMNS)
+
+    def products(thread: int) -> Array:
+        total = np.zeros((len(X), len(X)))
+        for start in starts[thread :: threads.count]:
+            if not threads.cancelled[0]:
+                block = X[:, start : start + _BLOCK_COLUMNS].astype(np.float64, copy=False)
+                total += block @ block.T
+        return total
+
+    gram, *others = threads.run(products, min(threads.count, len(starts)))
+    for other in others:
+        gram += other
+    worker.activity.entries += X.size
+    # Rows are scaled alike, so that a short one is not taken for a long one's rounding.
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    gram /= lengths
+    gram /= lengths[:, None]
+    factor, order, rank, _ = lapack.dpstrf(gram.T, tol=1e-13, lower=True, overwrite_a=True)
+    rank = max(rank, 1)
+    reduced = np.empty((len(X), rank))
+    reduced[order - 1] = np.tril(factor[:, :rank])
+    reduced *= lengths[:, None]
+    return reduced, order[:rank] - 1
+
+
+def _margins_at(worker: Worker, rows: Array) -> Array:
+    return worker.margins[rows]
+
+
+def _sum_of_rows(worker: Worker, factors: Array) -> Partial:
+    return worker.partial(worker.accumulate(worker.rows, worker.shard.n_slots, factors, np.ones(1)))

@@ -1,0 +1,99 @@
+"""Newton steps on a dense problem so small that Python's calls cost more than its arithmetic.
+
+They take the shortest way, with no working set, no kept Hessian and no gap. Whatever they leave
+undone, the ordinary steps do.
+"""
+
+import numpy as np
+
+from raysolve.jit import Array
+from raysolve.problem.penalty import inner
+from raysolve.shards.objective import Objective
+from raysolve.shards.products import as_array
+from raysolve.shards.worker import SolverState, Worker
+from raysolve.solvers import costs
+from raysolve.solvers.newton.active_set import ActiveSet
+
+_STEPS = 8  # in an epoch
+_SHORTEST = 1e-4
+
+
+def is_small(objective: Objective) -> bool:
+    stats, penalty, loss = objective.stats, objective.penalty, objective.loss
+    tame = objective.has_gap and penalty.group_of is None and not (loss.quadratic or loss.robust)
+    local = stats.dense and objective.team.size == 1
+    return tame and local and costs.hessian(stats, stats.n_slots) < costs.NEGLIGIBLE / 2
+
+
+def take_steps(worker: Worker, params: Array, intercept: bool) -> tuple[Array, bool]:
+    """The new parameters, and whether more such steps would help."""
+    if SmallProblem not in worker.states:
+        SmallProblem(worker, intercept).keep_on(worker)
+    return SmallProblem.of(worker).descend(params)
+
+
+class SmallProblem(SolverState):
+    def __init__(self, worker: Worker, intercept: bool) -> None:
+        X, weights = as_array(worker.rows), worker.examples.weights
+        self._worker, self._intercept = worker, intercept
+        self._weights = np.broadcast_to(weights, len(X))[:, None]
+        self._means = self._weights.T @ X * intercept
+        self._columns = np.empty((X.shape[1] + 1, len(X)))  # centred, and the first all ones
+        self._columns[0] = 1.0
+        np.subtract(X.T, self._means.T, out=self._columns[1:])
+
+    def descend(self, params: Array) -> tuple[Array, bool]:
+        worker, penalty = self._worker, self._worker.penalty
+        params = params.copy()
+        params[:1] += self._means @ params[1:]
+        loss, helps, last_gain = self._loss_at(params), False, 0.0
+        scale = loss + penalty.change(np.zeros_like(params), params)
+        for _ in range(_STEPS):
+            gradient = self._columns @ (self._weights * worker.slopes)
+            step = self._model_minimum(params, gradient, scale) - params
+            gain = -inner(gradient, step) - (rise := penalty.change(params, params + step))
+            length, helps = 1.0, False
+            while gain > 0 and length >= _SHORTEST:
+                trial = self._loss_at(params + length * step)
+                if trial - loss + rise <= 1e-13 * scale - length * gain / 100:
+                    params, scale, loss = params + length * step, scale + trial - loss + rise, trial
+                    # At the rate seen, the next step's gain must not be lost in rounding.
+                    helps = gain * min(1.0, gain / (last_gain or gain)) > 1e-19 * scale
+                    break
+                length /= 3
+                rise = penalty.change(params, params + length * step)
+            last_gain = gain
+            if not helps:
+                break
+        params[:1] -= self._means @ params[1:]
+        return params, helps
+
+    def _loss_at(self, params: Array) -> float:
+        np.matmul(self._columns.T, params, out=self._worker.margins)
+        self._worker.activity.entries += self._worker.shard.n_entries
+        return self._worker.total_loss()
+
+    def _model_minimum(self, params: Array, gradient: Array, scale: float) -> Array:
+        penalty, hessian = self._worker.penalty, self._hessian()
+        diagonal = np.maximum(hessian.diagonal(), 1e-290).reshape(params.shape)
+        model = ActiveSet(hessian, diagonal, gradient, params, self._intercept)
+        model.minimise(penalty.terms, penalty.smooth, 1e-3, 1e-15 * scale**0.5)
+        if params.shape[1] > 1:
+            model.params[0] -= model.params[0].mean()  # softmax ignores this shift
+        return model.params
+
+    def _hessian(self) -> Array:
+        curvatures, columns = self._worker.curvatures(), self._columns
+        self._worker.activity.entries += self._worker.shard.n_entries
+        if curvatures.shape[1] == 1:
+            scaled = columns * np.sqrt(self._weights * curvatures).T
+            return scaled @ scaled.T
+        slots, outputs = len(columns), curvatures.shape[1]
+        scaled = columns[:, None] * (np.sqrt(self._weights) * curvatures).T
+        scaled = scaled.reshape(slots * outputs, -1)
+        hessian = (scaled @ scaled.T).reshape(slots, outputs, slots, outputs)
+        # A class's own block is the sum of the others', which does not cancel as p - p^2 would.
+        own = np.arange(outputs)
+        hessian[:, own, :, own] = 0.0
+        hessian[:, own, :, own] = -hessian.sum(axis=3).swapaxes(0, 1)
+        return np.negative(hessian, out=hessian).reshape(slots * outputs, -1)
