@@ -31,22 +31,28 @@ class Labels(NamedTuple):
 
 
 def weighted_labels(y: Array, sample_weights: Array, class_weight: Any) -> Labels:
-    if y.dtype.kind == "O" and len({isinstance(label, str) for label in y}) > 1:
-        raise InputError("y mixes text with missing values or numbers")
-    if y.dtype.kind in "biu" and y.min() >= 0 and y.max() < min(len(y), _FEW_CLASSES):
-        present = np.bincount(y.astype(np.intp)) > 0  # spares a sort
-        classes, codes = (
-            np.flatnonzero(present).astype(y.dtype),
-            (present.cumsum() - 1)[y.astype(np.intp)],
-        )
-    else:
-        with as_input_errors():
-            check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
+    classes, codes = _classes_and_codes(y)
     totals = np.bincount(codes, sample_weights)
     factors = _class_factors(class_weight, classes.tolist(), totals)
     alive, codes_alive = _living_classes(codes, totals * factors)
     return Labels(classes[alive], codes_alive, alive[codes], sample_weights * factors[codes])
+
+
+def _classes_and_codes(y: Array) -> tuple[Array, Array]:
+    """Small integers and text are spared a sort of all the rows."""
+    if y.dtype.kind in "biu" and y.min() >= 0 and y.max() < min(len(y), _FEW_CLASSES):
+        present = np.bincount(numbers := y.astype(np.intp, copy=False)) > 0
+        return np.flatnonzero(present).astype(y.dtype), (present.cumsum() - 1)[numbers]
+    if y.dtype.kind == "O":
+        kinds = {issubclass(kind, str) for kind in set(map(type, y))}
+        if len(kinds) > 1:
+            raise InputError("y mixes text with missing values or numbers")
+        if True in kinds and len(labels := sorted(set(y))) <= _FEW_CLASSES:
+            code_of = {label: code for code, label in enumerate(labels)}
+            return np.array(labels, object), np.fromiter(map(code_of.get, y), np.intp, len(y))
+    with as_input_errors():
+        check_classification_targets(y)
+    return np.unique(y, return_inverse=True)
 
 
 def _living_classes(codes: Array, totals: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from raysolve.shards.team import Team
 from raysolve.shards.worker import Worker
 
 _NARROW = 1e-2  # a column's range, over its distance from zero
-_FIRST_LOOK = 8  # rows
+_FIRST_LOOK, _SECOND_LOOK = 8, 8000  # rows
 
 
 class Centring(NamedTuple):
@@ -66,16 +66,7 @@ def _narrow_columns(worker: Worker) -> dict[int, tuple[float, float]] | None:
     if not rows.size or not isinstance(values, np.ndarray):
         return {} if rows.size else None
     if columns is None:
-        X, suspects = as_array(worker.rows), np.arange(shard.n_slots - 1)
-        for look in (_FIRST_LOOK, 30 * _FIRST_LOOK, 1000 * _FIRST_LOOK):
-            if suspects.size:
-                spread = rows[:: 1 + rows.size // look]
-                some = (
-                    X[spread]
-                    if look == _FIRST_LOOK
-                    else X.take((spread * X.shape[1])[:, None] + suspects)
-                )
-                suspects = suspects[_is_narrow(some.min(axis=0), some.max(axis=0))]
+        suspects = _dense_suspects(as_array(worker.rows), rows)
     else:
         suspects = _columns_in_all(worker, rows[:: 1 + rows.size // _FIRST_LOOK])
     ranges = {}
@@ -86,6 +77,19 @@ def _narrow_columns(worker: Worker) -> dict[int, tuple[float, float]] | None:
             slot = column + 1 if shard.slots is None else int(shard.slots[column + 1])
             ranges[slot] = float(low), float(high)
     return ranges
+
+
+def _dense_suspects(X: Array, rows: Array) -> Array:
+    """The columns that are narrow in a few of these rows, and whose mean in many agrees."""
+    few = X[rows[:: 1 + rows.size // _FIRST_LOOK]]
+    suspects = np.flatnonzero(_is_narrow(few.min(axis=0), few.max(axis=0)))
+    if not suspects.size:
+        return suspects
+    counted, stride = np.zeros(len(X), X.dtype), 1 + len(X) // _SECOND_LOOK
+    counted[rows] = 1
+    counted, seen = counted[::stride].copy(), few[0, suspects]
+    sums, count = (counted @ X[::stride])[suspects], counted.sum()
+    return suspects[~(np.abs(sums - count * seen) > 2 * _NARROW * count * np.abs(seen))]
 
 
 def _columns_in_all(worker: Worker, rows: Array) -> Array:

@@ -20,7 +20,7 @@ _DESCRIPTIONS = {
 # A change of method loses what the last one had built up, so it has to promise this much.
 _WORTH_A_CHANGE = 1.25
 # What Newton's method takes where it cannot form the Hessian.
-_PRODUCTS, _PRODUCTS_WITH_KINKS = 400, 550
+_PRODUCTS, _PRODUCTS_WITH_KINKS = 400, 300
 
 
 class Choice(NamedTuple):
@@ -141,6 +141,9 @@ def _newton_cost(objective: Objective, point: Point | None) -> float:
     factors = hessians + (steps - hessians) / 2 if hessians > 1 else 1
     explicit = hessians * costs.gram(stats, slots, rows) + factors * costs.factoring(stats, slots)
     products = _PRODUCTS if objective.penalty.smooth else _PRODUCTS_WITH_KINKS
+    if quadratic and objective.penalty.smooth and objective.penalty.strongly_convex:
+        # One run of conjugate gradients. Long rows tie many features together, which slows it.
+        products = int(_dual_passes(objective) * (3 + stats.n_entries / stats.n_rows / 30))
     if point is not None and point.bound > 0.5 * point.value:  # the support is nearly known
         products //= 2
     by_products = products * (costs.gradient_pass(stats, slots) + 10 * slots * stats.outputs)

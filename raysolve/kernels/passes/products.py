@@ -153,6 +153,36 @@ def add_half_gram(rows: Rows, factors: Array, half: Array, first: int, last: int
 
 
 @kernel
+def add_border(
+    rows: Rows, factors: Array, line: Array, places: Array, border: Array, first: int, last: int
+) -> None:
+    """Add the first columns of `[1, X].T @ diag(factors) @ [1, X]`, but for its first row.
+
+    `line` and `places` are scratch, one longer than the border is wide.
+    """
+    width = border.shape[1]
+    for row in range(first, last):
+        factor, (start, stop) = load(factors, row), span(rows, row)
+        line[0], places[0], count = factor, 0, 1
+        for entry in range(start, stop if factor else start):
+            slot, value = entry_at(rows, start, entry)
+            store(line, min(slot, width), factor * value)
+            store(places, count, slot)
+            count += slot < width
+        for entry in range(start, stop if factor else start):
+            slot, value = entry_at(rows, start, entry)
+            if 6 * count > width:
+                _add_multiple(border, slot * width, value, line, 0, width)
+                continue
+            for index in range(count):
+                place = atomic_load(places, index)
+                at = slot * width + place
+                store(border, at, load(border, at) + value * load(line, place))
+        for index in range(count):
+            store(line, atomic_load(places, index), 0.0)
+
+
+@kernel
 def add_transpose(square: Array) -> None:
     """`square += square.T`, in tiles that stay in cache."""
     size = len(square)

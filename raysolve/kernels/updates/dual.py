@@ -29,6 +29,7 @@ class DualRule(NamedTuple):
     # A thread counts its own changes to private cells this many times over, which stands in for
     # the changes of the others until the next exchange (as in CoCoA+, Ma et al., 2015).
     amplification: float
+    relaxation: float  # the share of its own effect on its margin that a row reckons with
 
 
 class RowNotes(NamedTuple):
@@ -71,7 +72,7 @@ def ascend(
             for attempt in range(_MAX_KINK_STEPS):
                 shift = weight * change * rule.amplification
                 margin, norm, room = _margin(rows, row, penalty, rule, replica, shift)
-                stiffness, last = weight * norm, change
+                stiffness, last = weight * norm * rule.relaxation, change
                 change, gap, curvature = _best_change(
                     loss, target, margin + stiffness * last, old, stiffness, rule
                 )

@@ -35,6 +35,7 @@ _IDLE_SHARE = 0.02  # what a coefficient at zero counts for, as it may come into
 _HARMLESS = 2.0
 # Momentum magnifies any overshoot of the threads' sum, and a kink magnifies it further.
 _DAMPING_SHARE, _DAMPING_SHARE_WITH_L1 = 0.7, 1.0
+_RELAXATION = 0.8  # with centres, a row's step may overshoot a little, as in SOR
 _MOST_SLACK = 4  # on the stiffness, where the centres hold the fit back
 
 
@@ -65,7 +66,14 @@ class DualState(SolverState):
         trusted_move = math.inf if loss.quadratic else 0.2 * loss.never_flat
         norms, empty = frozen(shard.square_norms), np.zeros(0)
         self._rule = dual.DualRule(
-            empty, empty, norms, curvature, loss.bounded_curvature, trusted_move, 1.0
+            empty,
+            empty,
+            norms,
+            curvature,
+            loss.bounded_curvature,
+            trusted_move,
+            1.0,
+            _RELAXATION if centred else 1.0,
         )
         stiffness = curvature * norms.max() * worker.examples.weights.max()
         self._notes = dual.RowNotes(
@@ -168,7 +176,9 @@ class DualState(SolverState):
             )
         revise = self._centred and self._passes >= self._next_revision
         if revise:
-            self._next_revision, self._curvatures = 2 * self._passes + 1, None
+            self._next_revision = 2 * self._passes + 1
+            if not self._worker.loss.quadratic:
+                self._curvatures = None
         lead = current - self._centre
         passes_idle = inner(self._borrowed * lead, lead) > 10 * self.forecast.estimate
         if self._momentum.is_straining and (self._slack < _MOST_SLACK or passes_idle):

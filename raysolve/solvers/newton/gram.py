@@ -12,7 +12,7 @@ from raysolve.kernels.rows import Rows
 from raysolve.shards.products import as_array
 from raysolve.shards.shard import frozen_rows
 from raysolve.shards.worker import SolverState, Worker
-from raysolve.threads import private_bytes
+from raysolve.threads import private_bytes, scratch
 
 # Gives curvatures in the form of `Worker.curvatures`.
 Curvature = Callable[[Worker], Array]
@@ -83,6 +83,19 @@ class CurvedRows(SolverState):
 
     def sum_of(self, factors: Array, taken: int = products.VALUE) -> Array:
         return self._worker.accumulate(self.rows, self.size, factors, self.weights, taken)
+
+    def border(self, width: int) -> Array:
+        """The Hessian's first columns, for one output. Its first row is left at zero."""
+        rows = self.rows
+
+        def add(_: int, first: int, last: int) -> Array:
+            total = np.zeros((self.size, width))
+            space = scratch(width + 1), scratch(width + 1).view(np.int64)
+            products.add_border(rows, self._factors, *space, total, first, last)
+            return total
+
+        self._worker.activity.entries += int(rows.starts[-1])
+        return self._summed(rows.starts, add, 8 * self.size * width)
 
     def gram(self, centred: bool, sample_size: float | None) -> tuple[Array, Array]:
         """The Hessian, of columns less a centre that is also returned.

@@ -4,7 +4,7 @@ It is in coordinates where the intercept absorbs the columns' means, since uncen
 would otherwise all look alike.
 """
 
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from raysolve.kernels.quadratic import recentre
 from raysolve.shards.objective import Objective
 from raysolve.shards.worker import Worker, add_tuples
 from raysolve.solvers.newton.gram import Curvature, CurvedRows
+
+_NARROWEST_BORDER, _WIDEST_BORDER = 8, 64
 
 
 class Hessian:
@@ -35,6 +37,7 @@ class Hessian:
         self._team, self.centred = objective.team, objective.fit_intercept
         self.slots, self.sampled, self.products = slots, sample_size is not None, 0
         size = objective.stats.n_slots if slots is None else slots.size
+        self._stats = objective.stats
         self._team.each(CurvedRows.prepare, slots, size, curvature)
         diagonal = self._form_matrix(size, sample_size) if explicit else self._sum_moments()
         # What is left of a constant column after centring is all rounding.
@@ -77,6 +80,20 @@ class Hessian:
         self.products += 1
         parts = self._team.each(_product, self.uncentred_step(step))
         return self.centred_gradient(reduce(np.add, parts))
+
+    @cached_property
+    def border(self) -> Array | None:
+        """Without a matrix, its columns for the commonest slots, if those are cheap to use."""
+        stats, size = self._stats, len(self.diagonal)
+        width = min(_WIDEST_BORDER, size, int(stats.n_entries * stats.share_in(size)) // (3 * size))
+        if width < _NARROWEST_BORDER or stats.dense or stats.outputs > 1 or self._team.size > 1:
+            return None
+        [border] = self._team.each(_border, width)
+        border = np.array(border)
+        border[0, 0], border[0, 1:] = self.diagonal[0, 0], border[1:width, 0]
+        border -= self.means * border[0]
+        border -= border[:, :1] * self.means[:width].T
+        return border
 
     def learn(self, step: Array, gradient_change: Array) -> None:
         """Correct a sampled or dated matrix by the BFGS update. Arguments span all slots."""
@@ -127,6 +144,10 @@ def _moments(worker: Worker) -> tuple[Array, Array]:
 
 def _product(worker: Worker, step: Array) -> Array:
     return CurvedRows.of(worker).times(step)
+
+
+def _border(worker: Worker, width: int) -> Array:
+    return CurvedRows.of(worker).border(width)
 
 
 def _gram(worker: Worker, centred: bool, sample_size: float | None) -> tuple[Array, Array]:

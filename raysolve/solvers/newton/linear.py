@@ -10,27 +10,58 @@ from raysolve.kernels.quadratic import RIDGE, RIDGE_GROWTH
 from raysolve.problem.penalty import inner
 from raysolve.solvers.newton.hessian import Hessian
 
+# On the diagonal, where a border is eliminated: it bounds how far rounding is magnified.
+_BORDER_RIDGE, _LEAST_REMAINDER = 1e-8, 1e-3
 
-def preconditioner(hessian: Hessian, extra: Array, free: Array) -> Callable[[Array], Array]:
+Solve = Callable[[Array], Array]
+
+
+def preconditioner(hessian: Hessian, extra: Array, free: Array) -> Solve:
     """An approximate inverse, on the free cells, of the Hessian with `extra` on its diagonal."""
-    diagonal, whole, cells = hessian.diagonal + extra, hessian.matrix, np.flatnonzero(free)
-    scale = 1 / np.sqrt(diagonal.flat[cells])
+    diagonal, cells = hessian.diagonal + extra, np.flatnonzero(free)
+    solve = None
+    if hessian.matrix is not None:
+        solve = _by_factor(hessian.matrix, diagonal, cells, RIDGE)
+    elif hessian.border is not None:
+        solve = _by_border(hessian.border, diagonal, free)
+    return solve or (lambda residual: residual / diagonal)
 
-    ridge, failed = RIDGE, whole is not None and cells.size > 0
-    factor = None
-    while whole is not None and failed and ridge < 1e3:
-        matrix = whole[np.ix_(cells, cells)] * scale * scale[:, None]
+
+def _by_factor(whole: Array, diagonal: Array, cells: Array, ridge: float) -> Solve | None:
+    scale, failed = 1 / np.sqrt(diagonal.flat[cells])[:, None], True
+    while failed and cells.size and ridge < 1e3:
+        matrix = whole[np.ix_(cells, cells)] * scale * scale.T
         np.fill_diagonal(matrix, 1 + ridge)
         factor, failed = dpotrf(matrix.T, clean=False, overwrite_a=True)
         ridge *= RIDGE_GROWTH
-    if factor is None or failed:
-        return lambda residual: residual / diagonal
 
     def solve(residual: Array) -> Array:
-        solution = np.zeros_like(residual)
-        scaled, _ = dpotrs(factor, scale * residual.flat[cells])
-        solution.flat[cells] = scale * scaled
-        return solution
+        """Of one right side over all cells, or of several side by side."""
+        sides = residual.reshape(len(whole), -1)
+        solution = np.zeros_like(sides)
+        solution[cells] = scale * dpotrs(factor, scale * sides[cells])[0]
+        return solution.reshape(residual.shape)
+
+    return None if failed else solve
+
+
+def _by_border(border: Array, diagonal: Array, free: Array) -> Solve | None:
+    """Eliminate the commonest slots exactly, and keep the diagonal of what that leaves.
+
+    Common columns overlap all the others, which a plain diagonal cannot see.
+    """
+    width = border.shape[1]
+    corner = _by_factor(border[:width], diagonal, np.flatnonzero(free[:width]), _BORDER_RIDGE)
+    if corner is None:
+        return None
+    inverse, rest = corner(np.eye(width)), diagonal[width:]
+    effects = border[width:] @ inverse
+    remainder = rest - np.vecdot(effects, border[width:])[:, None]
+    steps = free[width:] / np.maximum(remainder, _LEAST_REMAINDER * rest)
+
+    def solve(residual: Array) -> Array:
+        rare = steps * (residual[width:] - effects @ residual[:width])
+        return np.concatenate([inverse @ residual[:width] - effects.T @ rare, rare])
 
     return solve
 
@@ -38,7 +69,7 @@ def preconditioner(hessian: Hessian, extra: Array, free: Array) -> Callable[[Arr
 def conjugate_gradients(
     times: Callable[[Array], Array],
     right_side: Array,
-    precondition: Callable[[Array], Array],
+    precondition: Solve,
     small_enough: Callable[[Array, Array, float], bool],
     max_steps: int,
 ) -> Array:
@@ -64,7 +95,7 @@ def conjugate_gradients(
 def minimal_residuals(
     times: Callable[[Array], Array],
     right_side: Array,
-    precondition: Callable[[Array], Array],
+    precondition: Solve,
     tolerance: Array,
     max_steps: int,
 ) -> Array:

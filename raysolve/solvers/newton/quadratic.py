@@ -49,7 +49,7 @@ class QuadraticModel:
         return False
 
     def minimise_smooth(self, tol: float, value: float, max_products: int) -> None:
-        """For least squares under L2, whose `value` this is: go on until its gap is within `tol`."""
+        """For least squares under L2, whose `value` this is: go on until the gap meets `tol`."""
         l2, free = self._l2, np.ones(self.params.shape, bool)
         free[0] = self._fit_intercept
         inverse, first = 1 / np.where(l2 > 0, l2, np.inf), -(self._slope + l2 * self.params) * free

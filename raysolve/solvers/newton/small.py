@@ -16,13 +16,14 @@ from raysolve.solvers.newton.active_set import ActiveSet
 
 _STEPS = 8  # in an epoch
 _SHORTEST = 1e-4
+_SETTLED = 1e-7  # a relative gain after which the Hessian has not changed
 
 
 def is_small(objective: Objective) -> bool:
     stats, penalty, loss = objective.stats, objective.penalty, objective.loss
     tame = objective.has_gap and penalty.group_of is None and not (loss.quadratic or loss.robust)
     local = stats.dense and objective.team.size == 1
-    return tame and local and costs.hessian(stats, stats.n_slots) < costs.NEGLIGIBLE / 2
+    return tame and local and costs.hessian(stats, stats.n_slots) < costs.NEGLIGIBLE / 5
 
 
 def take_steps(worker: Worker, params: Array, intercept: bool) -> tuple[Array, bool]:
@@ -46,11 +47,13 @@ class SmallProblem(SolverState):
         worker, penalty = self._worker, self._worker.penalty
         params = params.copy()
         params[:1] += self._means @ params[1:]
-        loss, helps, last_gain = self._loss_at(params), False, 0.0
+        loss, helps, last_gain, hessian = self._loss_at(params), False, 0.0, None
         scale = loss + penalty.change(np.zeros_like(params), params)
         for _ in range(_STEPS):
             gradient = self._columns @ (self._weights * worker.slopes)
-            step = self._model_minimum(params, gradient, scale) - params
+            if hessian is None or last_gain > _SETTLED * scale:
+                hessian = self._hessian()
+            step = self._model_minimum(params, gradient, hessian, scale) - params
             gain = -inner(gradient, step) - (rise := penalty.change(params, params + step))
             length, helps = 1.0, False
             while gain > 0 and length >= _SHORTEST:
@@ -73,8 +76,8 @@ class SmallProblem(SolverState):
         self._worker.activity.entries += self._worker.shard.n_entries
         return self._worker.total_loss()
 
-    def _model_minimum(self, params: Array, gradient: Array, scale: float) -> Array:
-        penalty, hessian = self._worker.penalty, self._hessian()
+    def _model_minimum(self, params: Array, gradient: Array, hessian: Array, scale: float) -> Array:
+        penalty = self._worker.penalty
         diagonal = np.maximum(hessian.diagonal(), 1e-290).reshape(params.shape)
         model = ActiveSet(hessian, diagonal, gradient, params, self._intercept)
         model.minimise(penalty.terms, penalty.smooth, 1e-3, 1e-15 * scale**0.5)

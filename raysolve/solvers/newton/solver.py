@@ -110,9 +110,10 @@ class Newton(Solver):
         new = self.move_towards(point, target)
         if hessian is self._hessian and not self._is_exact(hessian):
             self._learn(hessian, point, new)
-        if hessian.matrix is None and not self.penalty.smooth and self.penalty.group_of is None:
-            return self._exact_step(new, worst_slots(self.penalty, point, new, hessian))
-        return new
+        kinked = not self.penalty.smooth and self.penalty.group_of is None
+        if hessian.matrix is not None or not kinked or self._is_done(new):
+            return new
+        return self._exact_step(new, worst_slots(self.penalty, point, new, hessian))
 
     def move_towards(self, point: Point, target: Array) -> Point:
         if target.shape[1] > 1:
@@ -190,7 +191,7 @@ class Newton(Solver):
         for _ in range(_MOST_REDUCED_STEPS):
             last, point = point, solver.advance(point, 0)
             idle = 0 if point.value < last.value * (1 - LOST_IN_ROUNDING) else idle + 1
-            if idle > 2 or point.value - point.bound <= self.settings.tol * point.value / 2:
+            if idle > 2 or solver._is_done(point):
                 break
         return self.objective.evaluate(space.expanded(solver.polish(point).params))
 
@@ -220,6 +221,10 @@ class Newton(Solver):
         """Under L2, plain steps on a loss made of quadratics reach the optimum, and soon."""
         loss = self.objective.loss
         return self.penalty.strongly_convex and not (loss.never_flat or loss.robust)
+
+    def _is_done(self, point: Point) -> bool:
+        tol = self.settings.tol
+        return point.value - point.bound <= tol * self.objective.scale(point.value, tol) / 2
 
     def _exact_step(self, point: Point, slots: Array) -> Point:
         point = self.objective.visit(point)
@@ -301,13 +306,13 @@ class Newton(Solver):
             hessian.products = 0
             model.minimise(1e-4, noise, 1000 if len(model.params) < 500 else 300)
             return
-        if not self.penalty.smooth:
-            model.ridge = self._ridge
         if self.objective.loss.quadratic and self.penalty.smooth and self.penalty.strongly_convex:
             # The model is exact, and conjugate gradients lose their momentum when restarted.
             model.minimise_smooth(self.settings.tol, point.value, _MOST_PRODUCTS)
-        elif not model.minimise(_ACCURACY, noise, self._max_products):
-            self._max_products = min(2 * self._max_products, _MOST_PRODUCTS)
+        else:
+            model.ridge = model.ridge if self.penalty.smooth else self._ridge
+            if not model.minimise(_ACCURACY, noise, self._max_products):
+                self._max_products = min(2 * self._max_products, _MOST_PRODUCTS)
         self._products, self._ridge = hessian.products, model.ridge
 
     def _lengthened(
