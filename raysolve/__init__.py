@@ -6,18 +6,21 @@ The names here and in `raysolve.tune` are the public interface. All other module
 from typing import TYPE_CHECKING
 
 from raysolve import old_names
-from raysolve.api.inspect import Inspection, inspect
-from raysolve.api.kaczmarz import KaczmarzResult, kaczmarz
-from raysolve.api.path import RegularizationPath, path
-from raysolve.api.solve import solve
-from raysolve.cluster.options import ClusterOptions
-from raysolve.data import read
-from raysolve.errors import ClusterError, ConvergenceWarning, InputError
-from raysolve.model.result import Result, load
-from raysolve.studies.report.report import report
-from raysolve.studies.scaling.result import Scaling
-from raysolve.studies.scaling.study import scale
-from raysolve.tracking.records import EpochRecord
+from raysolve.collector import collection_paused as _collection_paused
+
+with _collection_paused():
+    from raysolve.api.inspect import Inspection, inspect
+    from raysolve.api.kaczmarz import KaczmarzResult, kaczmarz
+    from raysolve.api.path import RegularizationPath, path
+    from raysolve.api.solve import solve
+    from raysolve.cluster.options import ClusterOptions
+    from raysolve.data import read
+    from raysolve.errors import ClusterError, ConvergenceWarning, InputError
+    from raysolve.model.result import Result, load
+    from raysolve.studies.report.report import report
+    from raysolve.studies.scaling.result import Scaling
+    from raysolve.studies.scaling.study import scale
+    from raysolve.tracking.records import EpochRecord
 
 if TYPE_CHECKING:
     from raysolve.estimators import (

@@ -22,9 +22,9 @@ from raysolve.shards.team import Team
 from raysolve.shards.worker import Worker
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.auto import Choice, better_choice, first_choice
+from raysolve.solvers.certificates.null_space import least_norm
 from raysolve.solvers.choice import usable_solvers
 from raysolve.solvers.memory.theory import Theory
-from raysolve.solvers.newton.null_space import least_norm
 from raysolve.solvers.settings import Settings
 from raysolve.tracking.records import EpochRecord
 

@@ -12,8 +12,8 @@ import numpy as np
 from raysolve.jit import Array
 from raysolve.problem.penalty import Penalty
 from raysolve.shards.objective import Objective, Point
-from raysolve.solvers.newton.certificate import certify
-from raysolve.solvers.newton.separation import runaway_slots
+from raysolve.solvers.certificates.dual_point import certify
+from raysolve.solvers.certificates.separation import runaway_slots
 
 # No gap below the rounding of the objective can be certified.
 _ROUNDING = 4 * sys.float_info.epsilon

@@ -48,7 +48,7 @@ class CrossValidatedModel(LinearModel):
         self, X: Any, y: Array, weights: Array, groups: Any, params: dict[str, Any]
     ) -> list[Fold]:
         if params and not get_config()["enable_metadata_routing"]:
-            raise TypeError(
+            raise InputError(
                 f"fit got {sorted(params)}. Passing other arguments on to the splitter is only "
                 "supported if enable_metadata_routing=True."
             )

@@ -4,9 +4,8 @@ This leans on numba's internals. Whatever fails here is compiled again in numba'
 change in them costs only time.
 """
 
-import gc
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, ClassVar
 
@@ -15,6 +14,8 @@ from numba import types
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
+
+from raysolve.collector import collection_paused
 
 _UNUSED_PASSES = "InlineClosureLikes", "NopythonRewrites"  # for closures and array expressions
 
@@ -32,7 +33,7 @@ class _LeanCompiler(Compiler):
         self._arguments = arguments
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        with _no_garbage_collection():
+        with collection_paused():
             with suppress(Exception):
                 return self._compile(function)
             return Compiler(*self._arguments).compile_extra(function)
@@ -180,15 +181,3 @@ def _in_place(builtin: Any, typing: Any) -> Any:
 @cache
 def _subclass(methods: type, base: type) -> type:
     return type(methods.__name__, (methods, base), {})
-
-
-@contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """The compiler makes so many objects that collections would take a tenth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

@@ -25,6 +25,7 @@ class Loss:
     never_flat: ClassVar[bool] = False
     robust: ClassVar[bool] = False  # whether a row far from its target has no curvature
     quadratic: ClassVar[bool] = False
+    has_hinge: ClassVar[bool] = False  # whether it is zero from `y * z = 1` on
     gives_probabilities: ClassVar[bool] = False
     has_width: ClassVar[bool] = False
     guesses_margins: ClassVar[bool] = False

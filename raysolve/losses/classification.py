@@ -39,6 +39,7 @@ class Logistic(Loss):
 class SquaredHinge(Loss):
     name, targets, metric = "squared_hinge", "binary", "error_rate"
     curvature = 2.0
+    has_hinge = True
 
     @staticmethod
     @inline

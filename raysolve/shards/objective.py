@@ -89,6 +89,10 @@ class Objective:
         attainable = value * _ATTAINABLE / max(tol, _ATTAINABLE)
         return max(min(value, self._ceiling), attainable, self.floor, sys.float_info.min)
 
+    def is_within(self, point: Point, tol: float) -> bool:
+        """By the point's own gap."""
+        return point.value - point.bound <= tol * self.scale(point.value, tol)
+
     def _rate(self, mean_count: float) -> float:
         return mean_count if self.fit_intercept else max(mean_count, 1.0)
 

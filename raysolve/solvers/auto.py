@@ -8,8 +8,8 @@ import numpy as np
 
 from raysolve.shards.objective import Objective, Point
 from raysolve.solvers import costs
+from raysolve.solvers.newton.hessian_cache import sample_size
 from raysolve.solvers.newton.row_space import row_space_pays
-from raysolve.solvers.newton.solver import sample_size
 
 _CANDIDATES = "newton", "sdca", "kromagnon"
 _DESCRIPTIONS = {

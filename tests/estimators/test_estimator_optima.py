@@ -8,7 +8,7 @@ from sklearn import linear_model, svm
 from sklearn.model_selection import GroupKFold
 
 import raysolve
-from raysolve.solvers.newton.gram import CurvedRows
+from raysolve.solvers.hessians.gram import CurvedRows
 
 rng = np.random.default_rng(0)
 X = rng.normal(0.3, 1, (120, 6)) * (rng.random((120, 6)) < 0.7)

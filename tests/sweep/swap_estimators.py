@@ -64,16 +64,7 @@ def pytest_runtest_makereport(item, call):
     report = yield
     if report.failed or report.when == "call":
         error = call.excinfo.exconly() if report.failed and call.excinfo else ""
-        outcomes[f"{item.path.stem}::{item.name}"] = {
-            "outcome": report.outcome,
-            "error": error,
-            "seconds": report.duration,
-            "line": [
-                str(e.statement).strip() for e in call.excinfo.traceback if e.path == item.path
-            ][-1:]
-            if error
-            else "",
-        }
+        outcomes[f"{item.path.stem}::{item.name}"] = {"outcome": report.outcome, "error": error}
     return report
 
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from raysolve.jit import Array
 from raysolve.shards.objective import Objective, Point
+from raysolve.solvers.hessians.hessian import Hessian
 from raysolve.solvers.newton.active_set import ActiveSet
-from raysolve.solvers.newton.hessian import Hessian
 
 # The share of an objective that the rounding of this shortcut may take.
 _ACCURACY = 1e-11

@@ -12,8 +12,8 @@ from raysolve.jit import Array
 from raysolve.kernels.quadratic import RIDGE
 from raysolve.problem.face import Face
 from raysolve.problem.penalty import Penalty, column, inner
-from raysolve.solvers.newton.hessian import Hessian
-from raysolve.solvers.newton.linear import conjugate_gradients, preconditioner
+from raysolve.solvers.hessians.hessian import Hessian
+from raysolve.solvers.hessians.linear import conjugate_gradients, preconditioner
 
 
 class QuadraticModel:

@@ -4,21 +4,24 @@ In an orthonormal basis of their span, the problem is the same but has no more f
 Its optimum is only a proposal: the gap is still taken on the real matrix.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from raysolve.jit import Array
 from raysolve.kernels.rows import Rows
-from raysolve.shards.objective import Objective
+from raysolve.shards.objective import Objective, Point
 from raysolve.shards.products import as_array
 from raysolve.shards.shard import Shard
 from raysolve.shards.statistics import Statistics, gather_statistics
 from raysolve.shards.team import LocalTeam
 from raysolve.shards.worker import Partial, Worker
 from raysolve.solvers import costs
+from raysolve.solvers.base import LOST_IN_ROUNDING, Solver
 
 _WIDE = 1.5  # features for each row
-_BLOCK_COLUMNS = 1024
+_BLOCK_COLUMNS, _MOST_STEPS = 1024, 200
 _MOST_GRADIENTS = 150  # that the basis may cost; methods without it seldom need more
 
 
@@ -34,28 +37,43 @@ def _basis_cost(stats: Statistics) -> float:
 
 
 class RowSpace:
-    def __init__(self, whole: Objective) -> None:
+    def __init__(self, whole: Objective, make_solver: Callable[[Objective], Solver]) -> None:
         self._whole = whole
         [(shard, self._pivots)] = whole.team.each(_reduced_shard)
         self._triangle = as_array(shard.rows)[self._pivots]
         team = LocalTeam([shard], whole.team.threads)
         stats = gather_statistics(team, whole.loss, shard.n_slots, whole.stats.outputs)
-        self.objective = Objective(team, stats, whole.loss, whole.penalty, whole.fit_intercept)
+        self._objective = Objective(team, stats, whole.loss, whole.penalty, whole.fit_intercept)
+        self._solver = make_solver(self._objective)
 
-    def reduced(self, params: Array) -> Array:
+    def advance(self, point: Point) -> tuple[Point, bool]:
+        """The optimum, in one epoch. Also, that another would not help."""
+        objective, solver, tol = self._objective, self._solver, self._solver.settings.tol
+        objective.use_penalty(self._whole.penalty)
+        self._whole.measure(point.params)
+        start = objective.measure(self._reduced(point.params))
+        point, idle = solver.restart(start) or start, 0
+        for epoch in range(_MOST_STEPS):
+            last, point = point, solver.advance(point, epoch)
+            idle = 0 if point.value < last.value * (1 - LOST_IN_ROUNDING) else idle + 1
+            if idle > 2 or objective.is_within(point, tol / 2):
+                break
+        return self._whole.evaluate(self._expanded(solver.polish(point).params)), False
+
+    def _reduced(self, params: Array) -> Array:
         """Parameters with the same margins. The workers must be at `params`."""
         [margins] = self._whole.team.each(_margins_at, self._pivots)
         coef = solve_triangular(self._triangle, margins - params[0], lower=True, check_finite=False)
-        return np.vstack([params[0] + self._whole.offset - self.objective.offset, coef])
+        return np.vstack([params[0] + self._whole.offset - self._objective.offset, coef])
 
-    def expanded(self, params: Array) -> Array:
+    def _expanded(self, params: Array) -> Array:
         stats = self._whole.stats
         factors = np.zeros((stats.n_rows, stats.outputs))
         factors[self._pivots] = solve_triangular(
             self._triangle, params[1:], trans="T", lower=True, check_finite=False
         )
         whole = np.array(self._whole.team.total(stats.n_slots, _sum_of_rows, factors))
-        whole[0] = params[0] + self.objective.offset - self._whole.offset
+        whole[0] = params[0] + self._objective.offset - self._whole.offset
         return whole
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from raysolve.jit import Array
 from raysolve.problem.penalty import inner
-from raysolve.shards.objective import Objective
+from raysolve.shards.objective import Objective, Point
 from raysolve.shards.products import as_array
 from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers import costs
@@ -26,14 +26,24 @@ def is_small(objective: Objective) -> bool:
     return tame and local and costs.hessian(stats, stats.n_slots) < costs.NEGLIGIBLE / 5
 
 
-def take_steps(worker: Worker, params: Array, intercept: bool) -> tuple[Array, bool]:
-    """The new parameters, and whether more such steps would help."""
-    if SmallProblem not in worker.states:
-        SmallProblem(worker, intercept).keep_on(worker)
-    return SmallProblem.of(worker).descend(params)
+class SmallSteps:
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+
+    def advance(self, point: Point) -> tuple[Point, bool]:
+        """Also, whether more such steps would help."""
+        objective = self._objective
+        [(params, helps)] = objective.team.each(_descend, point.params, objective.fit_intercept)
+        return objective.evaluate(params), helps
 
 
-class SmallProblem(SolverState):
+def _descend(worker: Worker, params: Array, intercept: bool) -> tuple[Array, bool]:
+    if _SmallProblem not in worker.states:
+        _SmallProblem(worker, intercept).keep_on(worker)
+    return _SmallProblem.of(worker).descend(params)
+
+
+class _SmallProblem(SolverState):
     def __init__(self, worker: Worker, intercept: bool) -> None:
         X, weights = as_array(worker.rows), worker.examples.weights
         self._worker, self._intercept = worker, intercept
@@ -80,7 +90,7 @@ class SmallProblem(SolverState):
         penalty = self._worker.penalty
         diagonal = np.maximum(hessian.diagonal(), 1e-290).reshape(params.shape)
         model = ActiveSet(hessian, diagonal, gradient, params, self._intercept)
-        model.minimise(penalty.terms, penalty.smooth, 1e-3, 1e-15 * scale**0.5)
+        model.minimise(penalty.terms, penalty.smooth, 1e-3, 1e-15 * abs(scale) ** 0.5)
         if params.shape[1] > 1:
             model.params[0] -= model.params[0].mean()  # softmax ignores this shift
         return model.params

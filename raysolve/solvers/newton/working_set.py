@@ -8,7 +8,7 @@ from raysolve.jit import Array
 from raysolve.problem.face import Face
 from raysolve.problem.penalty import Penalty
 from raysolve.shards.objective import Point
-from raysolve.solvers.newton.hessian import Hessian
+from raysolve.solvers.hessians.hessian import Hessian
 
 _SMALLEST = 60
 _WORST = 250  # cells, by each of two measures

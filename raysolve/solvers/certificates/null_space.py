@@ -8,10 +8,10 @@ from raysolve.problem.penalty import inner
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.worker import Worker
 from raysolve.solvers import costs
-from raysolve.solvers.newton.certificate import matrix_pays
-from raysolve.solvers.newton.gram import Curvature
-from raysolve.solvers.newton.hessian import Hessian
-from raysolve.solvers.newton.linear import conjugate_gradients
+from raysolve.solvers.certificates.dual_point import matrix_pays
+from raysolve.solvers.hessians.gram import Curvature
+from raysolve.solvers.hessians.hessian import Hessian
+from raysolve.solvers.hessians.linear import conjugate_gradients
 
 _MAX_PRODUCTS = 500
 _DEPENDENT = 1e-12  # what is left of a column's square, beside those before it

@@ -8,7 +8,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from raysolve.jit import Array
 from raysolve.kernels.quadratic import RIDGE, RIDGE_GROWTH
 from raysolve.problem.penalty import inner
-from raysolve.solvers.newton.hessian import Hessian
+from raysolve.solvers.hessians.hessian import Hessian
 
 # On the diagonal, where a border is eliminated: it bounds how far rounding is magnified.
 _BORDER_RIDGE, _LEAST_REMAINDER = 1e-8, 1e-3

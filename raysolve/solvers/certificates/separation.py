@@ -11,7 +11,7 @@ from raysolve.kernels.passes.products import MAGNITUDE
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.shard import frozen_rows
 from raysolve.shards.worker import SolverState, Worker, add_tuples
-from raysolve.solvers.newton.null_space import least_norm, null_component
+from raysolve.solvers.certificates.null_space import least_norm, null_component
 
 _VANISHING = 0.02  # a slope
 # Relative to the terms that a margin's change is the sum of.

@@ -22,9 +22,9 @@ from raysolve.problem.penalty import Penalty, inner
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.worker import Partial, SolverState, Worker
 from raysolve.solvers import costs
-from raysolve.solvers.newton.gram import CurvedRows
-from raysolve.solvers.newton.hessian import Hessian
-from raysolve.solvers.newton.linear import conjugate_gradients, minimal_residuals, preconditioner
+from raysolve.solvers.hessians.gram import CurvedRows
+from raysolve.solvers.hessians.hessian import Hessian
+from raysolve.solvers.hessians.linear import conjugate_gradients, minimal_residuals, preconditioner
 
 _REFINEMENTS = 4
 _STEPS_WITH_MATRIX = 40
@@ -165,7 +165,7 @@ class _DualPoint(SolverState):
 
     def __init__(self, worker: Worker) -> None:
         self._slopes = worker.slopes.copy()
-        if worker.loss.classifies and not worker.loss.never_flat:
+        if worker.loss.has_hinge:
             self._slopes[np.abs(self._slopes) < 1e-13] = 0.0  # these rows are at the hinge
 
     @staticmethod

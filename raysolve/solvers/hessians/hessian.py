@@ -13,7 +13,7 @@ from raysolve.kernels.passes.products import SQUARE
 from raysolve.kernels.quadratic import recentre
 from raysolve.shards.objective import Objective
 from raysolve.shards.worker import Worker, add_tuples
-from raysolve.solvers.newton.gram import Curvature, CurvedRows
+from raysolve.solvers.hessians.gram import Curvature, CurvedRows
 
 _NARROWEST_BORDER, _WIDEST_BORDER = 8, 64
 
