@@ -29,7 +29,8 @@ def row_space_pays(objective: Objective) -> bool:
     stats, penalty = objective.stats, objective.penalty
     plain_l2 = penalty.smooth and penalty.strongly_convex and penalty.terms.uniform
     wide = stats.dense and stats.n_slots > _WIDE * stats.n_rows + 1 and objective.team.size == 1
-    return wide and plain_l2 and _basis_cost(stats) < _MOST_GRADIENTS * costs.gradient_pass(stats)
+    cheap = _basis_cost(stats) < _MOST_GRADIENTS * costs.gradient_pass(stats)
+    return wide and plain_l2 and cheap and stats.mean_square_norm > 0
 
 
 def _basis_cost(stats: Statistics) -> float:
