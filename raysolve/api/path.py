@@ -27,7 +27,7 @@ from raysolve.tracking.records import EpochRecord
 
 # No ridge penalty zeroes everything, so its path starts where this much L1 would, as in glmnet.
 _RIDGE_L1_RATIO = 1e-3
-_MISSES = 3  # after which the solver is no longer asked to solve ahead
+_MISSES = 3  # in a row, after which the solver is no longer asked to solve ahead
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +143,7 @@ def path(
             if results[-1].converged and len(ahead) and misses < _MISSES:
                 epochs = session.run.solve_ahead(ahead)
                 results += map(session.result_ahead, epochs, ahead.tolist())
-                misses += not epochs
+                misses = 0 if epochs else misses + 1
             last = results[-1]
             coef = last.coef.reshape(last.n_features, -1)
             init = features.to_params(coef, np.atleast_1d(last.intercept))

@@ -39,7 +39,12 @@ class Monitoring:
     validation: Validation | None = None
     early_stopping: int | None = None
     checkpoint_dir: str | None = None
-    warns: bool = True  # if the fit does not converge
+    internal: bool = False  # whether the callback is ours, and the warning is left to the caller
+
+    @property
+    def follows_epochs(self) -> bool:
+        watchers = self.sinks, self.callback, self.validation, self.checkpoint_dir
+        return any(watchers) and not self.internal
 
 
 class Session:
@@ -50,7 +55,8 @@ class Session:
         self, executor: Executor, features: FeatureOrder, task: Task, monitoring: Monitoring
     ) -> None:
         self._executor, self._features = executor, features
-        self._task, self._monitoring = task, monitoring
+        self._task = replace(task, followed=True) if monitoring.follows_epochs else task
+        self._monitoring = monitoring
         self._history: list[EpochRecord] = []
         self._earlier_seconds = 0.0  # before a resume
         self._best: FitState | None = None  # by the validation metric
@@ -77,7 +83,7 @@ class Session:
                 self._setup = run.setup()
                 self._announce()
                 ending = self._follow(run)
-        if self._fell_short and self._monitoring.warns:
+        if self._fell_short and not self._monitoring.internal:
             warnings.warn(ending[1].message, ConvergenceWarning, stacklevel=3)
         return self._result(*ending)
 

@@ -40,7 +40,7 @@ def solve_side_by_side(X: Any, problems: Sequence[Mapping[str, Any]]) -> list[Re
             alone = LocalExecutor(data, threads)
             alone.adopt(features, [replace(shard, targets=data.targets, weights=data.weights)])
             planned = plan_fit(alone, threads, own, features=features)
-            monitoring = Monitoring(time.perf_counter(), callback=stop_on_ctrl_c, warns=False)
+            monitoring = Monitoring(time.perf_counter(), callback=stop_on_ctrl_c, internal=True)
             results[index] = Session(*planned, monitoring).fit()
 
         def take_turns(_: int) -> None:

@@ -138,6 +138,7 @@ class Engine:
 
     def _reset(self, task: Task, record: EpochRecord | None) -> None:
         self._settings, self._reports_gradient = task.settings, task.reports_gradient
+        self._followed = task.followed
         self._last_record_time = time.perf_counter()
         self._untried = usable_solvers(task.loss, task.penalty, task.settings, self._team.size)
         self._record = record or EpochRecord(epoch=0, solver="", objective=np.inf)
@@ -162,6 +163,7 @@ class Engine:
 
     def _begin(self, solver: str, params: Array) -> None:
         self._solver = SOLVERS[solver](self.objective, self._settings)
+        self._solver.followed = self._followed
         by_epoch = self.objective.penalty.max_nonzero and self._settings.thresholding == "epoch"
         self._pursuit = Pursuit(self._solver) if by_epoch else None
         self._watch_from(self._solver.start(params))

@@ -24,6 +24,7 @@ class Task:
     settings: Settings
     init: Array | None = None
     reports_gradient: bool = False
+    followed: bool = False  # whether anyone looks at its epochs
     # Whether only the penalty's strengths differ from the last task's, whose end is `init`.
     continues: bool = False
 

@@ -6,7 +6,6 @@ Threads can then draw any part of a sequence, and a seed gives the same numbers 
 import numpy as np
 
 from raysolve.jit import Array, inline, kernel
-from raysolve.jit.intrinsics import store
 
 
 @inline
@@ -24,14 +23,14 @@ def uniform(seed: int, position: int) -> float:
 
 
 @inline
-def _permuted(seed: int, index: int, size: int, low_bits: int) -> int:
-    """A Feistel network permutes a range just above `size`; repeating it leads back into that."""
-    low_mask, highs = (1 << low_bits) - 1, max((size >> low_bits) + 1, 4)
+def _permuted(seed: int, index: int, size: int, bits: int) -> int:
+    """A Feistel network permutes `bits`-bit numbers; repeating it leads back into range."""
+    low_bits = bits // 2
+    low_mask, high_mask = (1 << low_bits) - 1, (1 << (bits - low_bits)) - 1
     while True:
         high, low = index >> low_bits, index & low_mask
         for turn in range(2):
-            high += int(np.int64(_mix(seed + 2 * turn, low) >> np.uint64(33))) * highs >> 31
-            high -= highs if high >= highs else 0
+            high ^= int(np.int64(_mix(seed + 2 * turn, low))) & high_mask
             low ^= int(np.int64(_mix(seed + 2 * turn + 1, high))) & low_mask
         index = (high << low_bits) | low
         if index < size:
@@ -41,10 +40,11 @@ def _permuted(seed: int, index: int, size: int, low_bits: int) -> int:
 @kernel
 def shuffle_blocks(order: Array, block: int, seed: int, start: int, stop: int) -> None:
     """Fill blocks `start:stop` of a permutation that keeps runs of `block` numbers together."""
-    blocks, low_bits = order.size // block, 2
-    while 1 << 2 * low_bits + 2 < blocks:
-        low_bits += 1
+    blocks = order.size // block
+    bits = 4
+    while 1 << bits < blocks:
+        bits += 1
     for place in range(start, stop):
-        source = _permuted(seed, place, blocks, low_bits) if place < blocks else place
+        source = _permuted(seed, place, blocks, bits) if place < blocks else place
         for offset in range(min(block, order.size - place * block)):
-            store(order, place * block + offset, source * block + offset)
+            order[place * block + offset] = source * block + offset

@@ -39,6 +39,7 @@ class Solver(ABC):
     patience = 50  # epochs without any progress before the fit gives up
     # Whether an epoch that ends above the starting objective means that the step is too long.
     descends = True
+    followed = False  # whether anyone looks at the epochs; if not, one may do more
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         self.objective, self.settings = objective, settings

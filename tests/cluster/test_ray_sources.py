@@ -1,6 +1,7 @@
 """Workers that read for themselves, and fits that lose a part of their cluster."""
 
 import gzip
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -172,6 +173,8 @@ def test_the_rows_of_a_lost_node_move_to_the_survivor(nodes, sorted_file):
     def kill(record):
         if record.epoch == 2:
             nodes.cluster.remove_node(nodes.cluster.list_all_nodes()[1], allow_graceful=False)
+            while len(nodes.actors("ShardWorker")) == 2:  # its worker outlives it for a moment
+                time.sleep(0.1)
 
     source = raysolve.read(sorted_file)
     result = raysolve.solve(source, n_workers=2, callback=kill, **SLOW)

@@ -120,3 +120,20 @@ def test_sparse_ridge_takes_one_run_of_conjugate_gradients():
     optimum = Reference(X != 0, y, loss="squared", l2=1 / len(y)).value(peer.coef_, peer.intercept_)
     assert result.n_epochs == 1
     assert 0 <= result.objective - optimum <= result.gap
+
+
+@pytest.mark.parametrize("l1_ratio", [1, 0.5])
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+@pytest.mark.parametrize("n_strengths", [6, 60])
+def test_a_wide_lasso_path_is_solved_in_batches(n_strengths, form, l1_ratio):
+    X, y = wide("squared")
+    fits = raysolve.path(form(X), y, loss="squared", l1_ratio=l1_ratio, n_strengths=n_strengths)
+    peer = linear_model.ElasticNet(l1_ratio=l1_ratio, tol=1e-8, max_iter=10**5, warm_start=True)
+    for strength, fit in zip(fits.strengths, fits, strict=True):
+        penalty = {"l1": strength * l1_ratio, "l2": strength * (1 - l1_ratio)}
+        reference = Reference(X, y, loss="squared", **penalty)
+        assert fit.objective == pytest.approx(reference.value(fit.coef, fit.intercept), rel=1e-9)
+        peer.set_params(alpha=strength).fit(X, y)
+        assert fit.objective <= reference.value(peer.coef_, peer.intercept_) * (1 + 1e-6)
+    without_a_pass_of_their_own = sum(fit.history[-1].passes == 0 for fit in fits)
+    assert n_strengths < 10 or without_a_pass_of_their_own > n_strengths / 2

@@ -9,7 +9,7 @@ from raysolve.kernels.passes import margins
 from raysolve.shards.products import blocks, rows_between
 from raysolve.shards.worker import Worker
 
-_BLOCK_CELLS = 1 << 21
+_BLOCK_CELLS = 1 << 19
 
 # The change to a block of the duals that makes them sum to zero, as a free intercept needs.
 Correction = Callable[[slice], Array]

@@ -64,6 +64,7 @@ class DualState(SolverState):
         self._sweeper = sharing.Sweeper(worker.threads, cells, plan, 1 / plan.damping, width)
         self._serial = sharing.Sweeper(worker.threads, cells, sharing.SharingPlan.atomic(1))
         trusted_move = math.inf if loss.quadratic else 0.2 * loss.never_flat
+        relaxation = _RELAXATION if centred and loss.bounded_curvature else 1.0
         norms, empty = frozen(shard.square_norms), np.zeros(0)
         self._rule = dual.DualRule(
             empty,
@@ -73,7 +74,7 @@ class DualState(SolverState):
             loss.bounded_curvature,
             trusted_move,
             1.0,
-            _RELAXATION if centred else 1.0,
+            relaxation,
         )
         stiffness = curvature * norms.max() * worker.examples.weights.max()
         self._notes = dual.RowNotes(

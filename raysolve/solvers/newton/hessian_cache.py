@@ -49,11 +49,12 @@ class HessianCache:
             self._sample_growth *= 2
         return None
 
-    def whole(self) -> Hessian:
-        """Of least squares, on all slots and rows."""
-        if self._kept is None or self._kept.slots is not None or self._kept.sampled:
-            self._kept = Hessian(self._objective, None, Worker.curvatures, explicit=True)
-        return self._kept
+    def exact(self, slots: Array | None) -> Hessian:
+        """The matrix of least squares, from all rows."""
+        kept = self._kept
+        if kept is None or kept.sampled or slots is not None or kept.slots is not None:
+            self._kept = kept = Hessian(self._objective, slots, Worker.curvatures, explicit=True)
+        return kept
 
     def new(self, slots: Array | None, curvature: Curvature) -> Hessian:
         """At the workers' margins: a matrix if that costs less than products would."""

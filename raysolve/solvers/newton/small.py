@@ -14,7 +14,7 @@ from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers import costs
 from raysolve.solvers.newton.active_set import ActiveSet
 
-_STEPS = 8  # in an epoch
+_STEPS, _EPOCHS = 8, 2  # a fit that needs more is no ordinary one
 _SHORTEST = 1e-4
 _SETTLED = 1e-7  # a relative gain after which the Hessian has not changed
 
@@ -28,13 +28,14 @@ def is_small(objective: Objective) -> bool:
 
 class SmallSteps:
     def __init__(self, objective: Objective) -> None:
-        self._objective = objective
+        self._objective, self._epochs = objective, 0
 
     def advance(self, point: Point) -> tuple[Point, bool]:
         """Also, whether more such steps would help."""
         objective = self._objective
         [(params, helps)] = objective.team.each(_descend, point.params, objective.fit_intercept)
-        return objective.evaluate(params), helps
+        self._epochs += 1
+        return objective.evaluate(params), helps and self._epochs < _EPOCHS
 
 
 def _descend(worker: Worker, params: Array, intercept: bool) -> tuple[Array, bool]:
@@ -48,15 +49,19 @@ class _SmallProblem(SolverState):
         X, weights = as_array(worker.rows), worker.examples.weights
         self._worker, self._intercept = worker, intercept
         self._weights = np.broadcast_to(weights, len(X))[:, None]
-        self._means = self._weights.T @ X * intercept
+        counted = np.flatnonzero(self._weights)
+        few = np.sort(X[counted[:: 1 + counted.size // 16]], axis=0)
+        self._centre = (
+            few[len(few) // 2, None].astype(np.float64) * intercept
+        )  # no outlier moves it
         self._columns = np.empty((X.shape[1] + 1, len(X)))  # centred, and the first all ones
         self._columns[0] = 1.0
-        np.subtract(X.T, self._means.T, out=self._columns[1:])
+        np.subtract(X.T, self._centre.T, out=self._columns[1:])
 
     def descend(self, params: Array) -> tuple[Array, bool]:
         worker, penalty = self._worker, self._worker.penalty
         params = params.copy()
-        params[:1] += self._means @ params[1:]
+        params[:1] += self._centre @ params[1:]
         loss, helps, last_gain, hessian = self._loss_at(params), False, 0.0, None
         scale = loss + penalty.change(np.zeros_like(params), params)
         for _ in range(_STEPS):
@@ -78,7 +83,7 @@ class _SmallProblem(SolverState):
             last_gain = gain
             if not helps:
                 break
-        params[:1] -= self._means @ params[1:]
+        params[:1] -= self._centre @ params[1:]
         return params, helps
 
     def _loss_at(self, params: Array) -> float:

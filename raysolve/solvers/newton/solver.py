@@ -55,9 +55,9 @@ class Newton(Solver):
         self._rate = 1.0  # what the last step's model promised, over what the one before did
         self._gained = 0.0
         self._shortcut: RowSpace | SmallSteps | None = None
-        self._begin()
 
     def start(self, params: Array) -> Point:
+        self._begin()
         return self.objective.measure(params) if self._shortcut else super().start(params)
 
     def restart(self, point: Point) -> Point:
@@ -65,19 +65,16 @@ class Newton(Solver):
         return self.objective.point(point.params, point.loss, point.gradient)
 
     def solve_ahead(self, point: Point, strengths: Array) -> list[Point]:
-        stats, penalty, fits = self.stats, self.penalty, len(strengths)
-        cost = costs.gram(stats, stats.n_slots) + 20 * fits * stats.n_slots**2
-        plain = self.objective.loss.quadratic and penalty.terms.uniform and penalty.group_of is None
-        if not plain or cost > 5 * fits * costs.evaluation(stats):
+        terms = self.penalty.terms
+        if not (self.objective.loss.quadratic and terms.uniform) or terms.group_of.size:
             return []
-        point = self.objective.visit(point)
-        return least_squares_path(self.objective, self._hessians.whole(), point, strengths)
+        return least_squares_path(self.objective, self._hessians, point, strengths)
 
     def advance(self, point: Point, epoch: int) -> Point:
         if self._shortcut and self._takes_shortcut:
             new, self._takes_shortcut = self._shortcut.advance(point)
             if new.value <= point.value * (1 + 1e-13):
-                self._promised = -math.inf if self._takes_shortcut else 0.0
+                self._promised = 0.0 if self.objective.is_within(new, 1e-10) else -math.inf
                 return new
             self._takes_shortcut = False
         self._steps += 1
@@ -155,7 +152,7 @@ class Newton(Solver):
         objective, self.penalty = self.objective, self.objective.penalty
         self._steps, self._slow, self._promised = 0, False, -math.inf
         if not row_space_pays(objective):
-            small = self.settings.accelerated and is_small(objective)
+            small = self.settings.accelerated and not self.followed and is_small(objective)
             self._shortcut = SmallSteps(objective) if small else None
         elif not isinstance(self._shortcut, RowSpace):
             self._shortcut = RowSpace(objective, partial(Newton, settings=self.settings))
