@@ -96,9 +96,7 @@ class _SmallProblem(SolverState):
         diagonal = np.maximum(hessian.diagonal(), 1e-290).reshape(params.shape)
         model = ActiveSet(hessian, diagonal, gradient, params, self._intercept)
         model.minimise(penalty.terms, penalty.smooth, 1e-3, 1e-15 * abs(scale) ** 0.5)
-        if params.shape[1] > 1:
-            model.params[0] -= model.params[0].mean()  # softmax ignores this shift
-        return model.params
+        return penalty.without_common_shift(model.params) if params.shape[1] > 1 else model.params
 
     def _hessian(self) -> Array:
         curvatures, columns = self._worker.curvatures(), self._columns
