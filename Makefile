@@ -8,11 +8,13 @@ demo: $(VENV)/.demo
 	$(BIN)/python examples/flights_data.py
 	$(BIN)/raysolve train configs/flights.yaml
 
+# Ray's nodes are taken for dead if they have to share the cores, so their tests run alone.
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/cluster
+	$(BIN)/pytest tests/cluster
 
 test-sweep: $(VENV)/.dev
-	$(BIN)/pytest -m sweep
+	$(BIN)/pytest --numprocesses 2 -m sweep
 
 test-browser: $(VENV)/.dev
 	$(BIN)/pytest -m browser tests/tracking

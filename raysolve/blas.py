@@ -19,7 +19,9 @@ def serial_blas() -> Iterator[None]:
     global _users
     with _lock:
         if _users == 0:
-            _limit.enter_context(_libraries().limit(limits=1))
+            for library in _libraries().lib_controllers:  # `limit` would describe each in full
+                _limit.callback(library.set_num_threads, library.get_num_threads())
+                library.set_num_threads(1)
         _users += 1
     try:
         yield

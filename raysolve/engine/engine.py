@@ -34,6 +34,7 @@ _EPOCHS_PER_SEPARATION_TEST = 50
 class Engine:
     _record: EpochRecord
     _monitor: ConvergenceMonitor
+    _earlier: Array | None = None  # on a path, where the fit before the last one ended
 
     @np.errstate(all="ignore")  # overflow is how divergence shows, and it is handled
     def __init__(self, team: Team, task: Task, state: FitState | None = None) -> None:
@@ -61,14 +62,15 @@ class Engine:
     @np.errstate(all="ignore")
     def continue_with(self, task: Task) -> None:
         """Start a fit with another penalty from where this one ended, keeping what it has built."""
-        last = self._test.point
+        last, earlier, self._earlier = self._test.point, self._earlier, self._test.point.params
         self._reset(task, None)
         self.objective.use_penalty(task.penalty)
         self._test = StopTest(self.objective, task.settings.tol)
         point = self._solver.restart(last) if self._solver.name in self._untried else None
         if point is None:
-            self._choice = first_choice(self.objective, self._untried, last.params)
-            self._begin(self._choice.solver, last.params)
+            start = last.params if earlier is None else self._extrapolated(earlier, last)
+            self._choice = first_choice(self.objective, self._untried, start)
+            self._begin(self._choice.solver, start)
         else:
             self._choice = self._choice._replace(solver=self._solver.name)
             self._watch_from(point)
@@ -160,6 +162,14 @@ class Engine:
             return params
         params = objective.evaluate(params).params  # only the intercept may have been off
         return params if objective.measure(params).value <= limit else empty
+
+    def _extrapolated(self, earlier: Array, last: Point) -> Array:
+        """Go on as the path went, if that is better than to stay."""
+        if not self.objective.penalty.smooth:
+            return last.params
+        ahead = self.objective.measure(2 * last.params - earlier)
+        stay = self.objective.point(last.params, last.loss)
+        return ahead.params if ahead.value < stay.value else last.params
 
     def _begin(self, solver: str, params: Array) -> None:
         self._solver = SOLVERS[solver](self.objective, self._settings)

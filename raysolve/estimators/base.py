@@ -71,11 +71,12 @@ class LinearModel(BaseEstimator):
         """Checked data, converted once for however many fits follow."""
         if sp.issparse(y):
             raise InputError("y is sparse; pass y.toarray()")
-        several = get_tags(self).target_tags.multi_output
-        with arguments.as_input_errors():
-            if _is_plain(X, y):  # `solve` finds bad values in a pass that it makes anyway
-                validate_data(self, X, y, skip_check_array=True)
-            else:
+        if _is_plain(X, y):  # `solve` finds bad values in a pass that it makes anyway
+            vars(self).pop("feature_names_in_", None)
+            self.n_features_in_ = X.shape[1]
+        else:
+            several = get_tags(self).target_tags.multi_output
+            with arguments.as_input_errors():
                 X, y = validate_data(
                     self, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=several
                 )

@@ -45,6 +45,9 @@ def order_features(
 ) -> FeatureOrder:
     """Number the columns, given each one's count of entries, or None if the data is dense."""
     n_rows, n_features = shape
+    if counts is None and penalty.group_of is None:
+        same = np.arange(n_features, dtype=np.uint32)
+        return FeatureOrder(same, same, np.full(n_features, min(n_rows, 2**32 - 1), np.uint32))
     if counts is None:
         counts = np.full(n_features, n_rows)
     if counts.dtype != np.uint32:

@@ -12,19 +12,19 @@ class Forecast:
     """What the gap would be if it were tested now, going by the kernel's running estimates."""
 
     def __init__(self) -> None:
-        self._gap, self.estimate, self._rate = math.inf, math.inf, 1.0
+        self._gap, self.estimate, self.rate = math.inf, math.inf, 1.0
         self._shortfall = 1.5  # a measured gap over its estimate
         self._passes = 0
 
     def note_pass(self, estimate: float, share_of_rows: float) -> None:
         self._passes += 1
         if share_of_rows < 1:
-            self._gap *= 1 - share_of_rows * (1 - self._rate)
+            self._gap *= 1 - share_of_rows * (1 - self.rate)
             return
         # A pass's estimate is of the gap that it began with.
         known = 0 < estimate < self.estimate < math.inf
-        self._rate = estimate / self.estimate if known else 1.0
-        self.estimate, self._gap = estimate, self._shortfall * estimate * self._rate
+        self.rate = estimate / self.estimate if known else 1.0
+        self.estimate, self._gap = estimate, self._shortfall * estimate * self.rate
 
     def note_test(self, gap: float) -> None:
         if 0 < 3 * self._gap < gap < math.inf:  # centres and L1 add to the rows' part
@@ -37,8 +37,8 @@ class Forecast:
         """The share of the rows for each pass of an epoch."""
         passes = min(max(_PASSES, self._passes * 2 // 3), _MOST_PASSES)
         for done in range(passes + 1):
-            ends_it = self._gap * self._rate < target < self._gap
+            ends_it = self._gap * self.rate < target < self._gap
             if done and (self._gap < target or (done == passes and not ends_it)):
                 return
             needed = 1 - 0.7 * target / self._gap if ends_it else 1.0
-            yield min(1.0, needed / max(1 - self._rate, 1e-3)) if ends_it else 1.0
+            yield min(1.0, needed / max(1 - self.rate, 1e-3)) if ends_it else 1.0

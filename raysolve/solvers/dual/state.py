@@ -33,6 +33,7 @@ _IDLE_SHARE = 0.02  # what a coefficient at zero counts for, as it may come into
 # A feature that bends the objective up to so many times as much as its L2 does ties no rows
 # together. It even helps to tell them apart, which is why wide data is easy.
 _HARMLESS = 2.0
+_SLOW = 0.6  # a pass that leaves this share of the gap shows that some are not harmless
 # Momentum magnifies any overshoot of the threads' sum, and a kink magnifies it further.
 _DAMPING_SHARE, _DAMPING_SHARE_WITH_L1 = 0.7, 1.0
 _RELAXATION = 0.8  # with centres, a row's step may overshoot a little, as in SOR
@@ -90,6 +91,10 @@ class DualState(SolverState):
         self.forecast = Forecast()
         self._momentum, self._slack = Momentum(), 1.0
         self._curvatures: Array | None = None
+        # On wide data the features may all be harmless, and finding that out costs passes.
+        harmless = (STIFFNESS * shard.n_rows + _HARMLESS * shard.n_slots) * penalty.l2
+        plain = penalty.weights.size == 1 and not penalty.l1
+        self._borrows = centred and not (plain and curvature * norms.mean() < harmless)
 
     def start(self, params: Array, gradient: Array | None) -> None:
         """From the worker's slopes, whose gradient this is, or else from zero."""
@@ -175,7 +180,9 @@ class DualState(SolverState):
             centre = (
                 current + self._momentum.along(move, lead, self._borrowed) / self.restraint * move
             )
-        revise = self._centred and self._passes >= self._next_revision
+        if self._centred and self._passes > 2 and self.forecast.rate > _SLOW:
+            self._borrows = True
+        revise = self._borrows and self._passes >= self._next_revision
         if revise:
             self._next_revision = 2 * self._passes + 1
             if not self._worker.loss.quadratic:
@@ -199,7 +206,7 @@ class DualState(SolverState):
         """Decide what each slot borrows, and put the centres at these parameters."""
         penalty = self._worker.penalty
         own = penalty.l2 * penalty.weights
-        totals = self._total_strengths(support) if self._centred else None
+        totals = self._total_strengths(support) if self._borrows else None
         if totals is None:
             borrowed = np.array([[self._plain_intercept]])
             steps = 1 / np.where(own > 0, own, np.inf)

@@ -18,6 +18,8 @@ from raysolve.threads import private_bytes, scratch
 Curvature = Callable[[Worker], Array]
 
 _CENTRE_ROWS = 32
+_INTERRUPTIBLE = 3e10  # operations in one call to BLAS, which does not hear Ctrl-C
+_OFFSET = 0.99  # a column's squared mean over its mean square, up to which it needs no centring
 # Rows go to BLAS in blocks that stay in cache, if that leaves them tall enough to be worth a call.
 _BLOCK_CELLS, _BLOCK_ROWS = 1 << 15, 768
 
@@ -116,6 +118,13 @@ class CurvedRows(SolverState):
             mass = weights * (self.diagonals[:, 0] if outputs == 1 else self.diagonals.sum(axis=1))
             if sample_size:
                 chosen, weights = self._sample(mass, sample_size)
+            elif self._needs_no_copy():
+                matrix = self._plain_gram()
+                if (
+                    not centred
+                    or (matrix[0, 1:] ** 2 <= _OFFSET * matrix[0, 0] * matrix.diagonal()[1:]).all()
+                ):
+                    return matrix, centre
             if centred:
                 centre[1:] = self._rough_mean(mass)
 
@@ -135,6 +144,29 @@ class CurvedRows(SolverState):
         if chosen is not None:
             self._add_missed_columns(matrix, weights)
         return matrix, centre
+
+    def _needs_no_copy(self) -> bool:
+        """Whether all rows count alike, and a few of them show no column that is far from zero."""
+        X = as_array(self._worker.rows)
+        alike = self._worker.loss.quadratic and self.weights.size == 1
+        brief = X.size * X.shape[1] < _INTERRUPTIBLE
+        if not (alike and brief and self._slots is None and X.dtype == np.float64):
+            return False
+        few = X[:: 1 + len(X) // _CENTRE_ROWS]
+        spread = np.ptp(few, axis=0)
+        return bool((np.abs(few[0]) <= 10 * np.where(spread > 0, spread, spread.mean())).all())
+
+    def _plain_gram(self) -> Array:
+        X = as_array(self._worker.rows)
+
+        def add(_: int, first: int, last: int) -> Array:
+            part, total = X[first:last], np.empty((self.size, self.size))
+            total[0, 0], total[1:, 1:] = len(part), part.T @ part
+            total[0, 1:] = total[1:, 0] = np.ones(len(part)) @ part
+            return total
+
+        self._worker.activity.entries += X.size
+        return self._summed(self._worker.rows.starts, add, 8 * self.size**2) * self.weights[0]
 
     def _rough_mean(self, mass: Array) -> Array:
         cumulative = mass.cumsum()
