@@ -1,12 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FLIGHTS := configs/flights.yaml
+LOGS := out/flights/logs
+run = --log-dir $(LOGS)/$(1) --model out/flights/$(1).model
 
 .PHONY: demo test test-sweep test-browser test-cluster wheel lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights_data.py
-	$(BIN)/raysolve train configs/flights.yaml
+	$(BIN)/raysolve train $(FLIGHTS) --log-dir $(LOGS)/default
+	$(BIN)/raysolve train $(FLIGHTS) $(call run,asaga) --solver asaga --sharing atomic --threads 2
+	$(BIN)/raysolve train $(FLIGHTS) $(call run,kromagnon) --solver kromagnon --workers 2 --threads 1
+	$(BIN)/raysolve scale $(FLIGHTS) --log-dir $(LOGS)/scale --solver auto,asaga --repeats 1 --quiet
+	@echo "\nTo see all four: $(BIN)/tensorboard --logdir $(LOGS)"
 
 # Ray's nodes are taken for dead if they have to share the cores, so their tests run alone.
 test: $(VENV)/.dev

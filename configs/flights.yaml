@@ -39,7 +39,7 @@ crosses:
 
 loss: logistic
 l2: 1e-4
-workers: auto  # one Ray worker on each node, with a thread on each of its cores
+# workers: auto  # one Ray worker on each node, with a thread on each of its cores
 
 model: ../out/flights/flights.model
-log_dir: ../out/flights/logs
+log_dir: ../out/flights/logs/default

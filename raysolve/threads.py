@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -83,11 +84,12 @@ class Threads:
         self.count = count
         # Long kernels poll this flag, which is how Ctrl-C reaches them.
         self.cancelled = np.zeros(1, np.int64)
+        self.pooled_seconds = 0.0  # in work that more threads would have shared
         self._pool = ThreadPoolExecutor(count, thread_name_prefix="raysolve")
 
     def run(self, task: Callable[[int], T], count: int | None = None) -> list[T]:
         """Call `task(thread)` on every thread. The caller only waits, so it can be interrupted."""
-        futures = []
+        futures, started = [], time.perf_counter()
         try:
             for thread in range(count or self.count):
                 futures.append(self._pool.submit(task, thread))
@@ -97,11 +99,15 @@ class Threads:
             wait(futures)
             self.cancelled[0] = 0
             raise
+        finally:
+            self.pooled_seconds += time.perf_counter() - started
 
     def split(self, size: int, task: Callable[[int, int], T]) -> list[T]:
         """Call `task(start, stop)` on ranges that cover `size` cheap items."""
-        if self.count == 1 or size < _SMALLEST_SPLIT:
+        if size < _SMALLEST_SPLIT:
             return [task(0, size)]
+        if self.count == 1:
+            return self._run_here(task, 0, size)
         return self.run(lambda t: task(size * t // self.count, size * (t + 1) // self.count))
 
     def over_rows(
@@ -109,10 +115,18 @@ class Threads:
     ) -> list[T]:
         """Call `task(thread, first, last)` on ranges of CSR rows that hold equal work."""
         parts, rows = at_most or self.count, starts.size - 1
-        if parts == 1 or starts[-1] < 5 * _SMALLEST_SPLIT:
+        if parts == 1 < self.count or starts[-1] < 5 * _SMALLEST_SPLIT:
             return [task(0, 0, rows)]
+        if parts == 1:
+            return self._run_here(task, 0, 0, rows)
         cuts = [0, *np.searchsorted(starts, starts[-1] * np.arange(1, parts) // parts), rows]
         return self.run(lambda t: task(t, int(cuts[t]), int(cuts[t + 1])), parts)
+
+    def _run_here(self, task: Callable[..., T], *arguments: int) -> list[T]:
+        started = time.perf_counter()
+        result = task(*arguments)
+        self.pooled_seconds += time.perf_counter() - started
+        return [result]
 
     def close(self) -> None:
         self._pool.shutdown()

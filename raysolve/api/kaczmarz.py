@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -22,14 +23,14 @@ from raysolve.jit import Array
 from raysolve.problem.penalty import Penalty
 from raysolve.shards.feature_order import order_features
 from raysolve.shards.shard import build_shard
+from raysolve.shards.sharing_plan import FEW_THREADS
 from raysolve.shards.worker import Worker
-from raysolve.solvers.kaczmarz import Kaczmarz
+from raysolve.solvers.kaczmarz import AcceleratedKaczmarz, Kaczmarz
 from raysolve.solvers.settings import Settings
 from raysolve.threads import Threads, available_cores
 from raysolve.tracking.records import EpochRecord, RunInfo, Sink
 
-# Atomic writes cost about three plain ones, so fewer threads than this lose to one.
-_THREADS_THAT_PAY = 4
+_ATOMIC_COST = 3  # of a write, in plain ones
 # After so many epochs without progress, ask whether there is a solution at all.
 _PATIENCE = 20
 
@@ -80,6 +81,7 @@ def kaczmarz(
     callback: Callable[[Array], object] | None = None,
     form: Literal["row", "component"] = "row",
     step_size: float | None = None,
+    accelerate: bool | None = None,
     n_threads: int | None = None,
     seed: int | None = None,
     log_dir: str | os.PathLike[str] | None = None,
@@ -94,7 +96,8 @@ def kaczmarz(
     rtol, atol : float
         It has converged when ``|A x - b| <= max(rtol * |b|, atol)``.
     maxiter : int
-        The most epochs. An epoch writes about as many entries as `A` has.
+        The most epochs. An epoch writes about as many entries as `A` has, or when accelerated
+        with no callback or log, up to five times as many.
     callback : callable, optional
         Called with `x` after each epoch.
     form : "row" or "component"
@@ -102,6 +105,8 @@ def kaczmarz(
         After each epoch, the latter is brought back to the row space.
     step_size : float, optional
         By default 1 for rows, and one over the longest row's length plus one for components.
+    accelerate : bool, optional
+        Use momentum. It is on by default for whole rows with no given step.
     n_threads, seed, log_dir
         As in `solve`.
 
@@ -117,9 +122,12 @@ def kaczmarz(
     b = _vector("b", data.read_vector(b) if isinstance(b, str | os.PathLike) else b, A.shape[0])
     start = np.zeros(A.shape[1]) if x0 is None else _vector("x0", x0, A.shape[1])
     target = max(checks.number("rtol", rtol) * np.linalg.norm(b), checks.number("atol", atol))
+    possible = whole_row and step is None
+    accelerate = possible if accelerate is None else checks.flag("accelerate", accelerate)
+    if accelerate and not possible:
+        raise InputError("accelerate takes neither form='component' nor a step_size")
     if n_threads is None:
-        n_threads = default_threads(A.nnz if sp.issparse(A) else A.size, available_cores())
-        n_threads = n_threads if n_threads >= _THREADS_THAT_PAY else 1
+        n_threads = _default_threads(A, FEW_THREADS if accelerate else 1)
 
     with Threads(checks.count("n_threads", n_threads)) as threads, ExitStack() as stack:
         stack.enter_context(serial_blas())
@@ -128,11 +136,17 @@ def kaczmarz(
         for sink in sinks:
             stack.callback(system.close, sink)
             sink.start(RunInfo({"solver": "kaczmarz", "n_threads": n_threads}, 0.0))
-        system.solve(whole_row, step, sinks, callback)
+        plain = partial(Kaczmarz, whole_row=whole_row, step=step)
+        system.solve(AcceleratedKaczmarz if accelerate else plain, sinks, callback)
     result = system.result()
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _default_threads(A: Any, without_atomics: int) -> int:
+    count = default_threads(A.nnz if sp.issparse(A) else A.size, available_cores())
+    return count if count > _ATOMIC_COST * without_atomics else min(count, without_atomics)
 
 
 def _vector(name: str, values: Any, size: int) -> Array:
@@ -162,12 +176,13 @@ class _System:
         return bool(self._history) and self._solver.residual <= self._target
 
     def solve(
-        self, whole_row: bool, step: float | None, sinks: Sequence[Sink], callback: Any
+        self, method: Callable[[Worker, Array], Kaczmarz], sinks: Sequence[Sink], callback: Any
     ) -> None:
-        self._solver = Kaczmarz(self._worker, self._b, whole_row, step)
+        self._solver = method(self._worker, self._b)
+        aim = None if sinks or callback else self._target
         best, idle = np.inf, 0
         for epoch in range(1, self._settings.max_epochs + 1):
-            self._solver.advance(self._settings.seed_for(epoch))
+            self._solver.advance(self._settings.seed_for(epoch), aim)
             self._history.append(record := self._record(epoch))
             for sink in sinks:
                 sink.write(record)

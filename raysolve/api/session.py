@@ -55,7 +55,11 @@ class Session:
         self, executor: Executor, features: FeatureOrder, task: Task, monitoring: Monitoring
     ) -> None:
         self._executor, self._features = executor, features
-        self._task = replace(task, followed=True) if monitoring.follows_epochs else task
+        self._task = (
+            replace(task, followed=True, logged=bool(monitoring.sinks))
+            if monitoring.follows_epochs
+            else task
+        )
         self._monitoring = monitoring
         self._history: list[EpochRecord] = []
         self._earlier_seconds = 0.0  # before a resume

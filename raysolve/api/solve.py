@@ -46,6 +46,7 @@ def solve(
     thresholding: Literal["epoch", "update"] = "epoch",
     accelerate: bool | None = None,
     simulated_delay: int | None = None,
+    simulated_threads: int | None = None,
     n_threads: int | None = None,
     n_workers: int | Literal["auto"] | None = None,
     cluster: ClusterOptions | None = None,
@@ -117,6 +118,9 @@ def solve(
         ``solver="auto"``.
     simulated_delay : int, optional
         Run on one thread, with every write landing this many updates late.
+    simulated_threads : int, optional
+        Run the scheme of so many threads in seeded lockstep, on one core. The records count
+        its updates and its writes to shared cache lines; the times mean nothing.
     n_threads : int, optional
         For each worker. By default all of our cores, or fewer on a small problem. In this
         process, ``OMP_NUM_THREADS`` and the CPUs of an enclosing Ray task cap the default.

@@ -4,7 +4,7 @@ import logging
 import os
 import secrets
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -47,7 +47,7 @@ class Checkpoint:
     def verdict_for(self, settings: Settings) -> Verdict | None:
         """How a fit with these settings ends, if it needs no further epoch."""
         model = self.model
-        same = self.ended and self.asked == asdict(settings)
+        same = self.ended and Settings(**self.asked) == settings
         if same or (model.converged and self.asked["tol"] <= settings.tol):
             return Verdict(model.converged, model.message, model.objective, model.gap)
         if model.n_epochs < settings.max_epochs:

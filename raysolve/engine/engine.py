@@ -140,7 +140,7 @@ class Engine:
 
     def _reset(self, task: Task, record: EpochRecord | None) -> None:
         self._settings, self._reports_gradient = task.settings, task.reports_gradient
-        self._followed = task.followed
+        self._followed, self._logged = task.followed, task.logged
         self._last_record_time = time.perf_counter()
         self._untried = usable_solvers(task.loss, task.penalty, task.settings, self._team.size)
         self._record = record or EpochRecord(epoch=0, solver="", objective=np.inf)
@@ -173,7 +173,7 @@ class Engine:
 
     def _begin(self, solver: str, params: Array) -> None:
         self._solver = SOLVERS[solver](self.objective, self._settings)
-        self._solver.followed = self._followed
+        self._solver.followed, self._solver.logged = self._followed, self._logged
         by_epoch = self.objective.penalty.max_nonzero and self._settings.thresholding == "epoch"
         self._pursuit = Pursuit(self._solver) if by_epoch else None
         self._watch_from(self._solver.start(params))
@@ -319,6 +319,7 @@ class Engine:
         now = time.perf_counter()
         seconds, self._last_record_time = now - self._last_record_time, now
         last, traffic = self._record, self._team.drain_traffic()
+        shared_writes = (last.shared_writes or 0) + activity.shared_writes
         return EpochRecord(
             epoch=last.epoch + 1,
             solver=self._solver.name,
@@ -337,6 +338,7 @@ class Engine:
             rounds=last.rounds + traffic.rounds,
             bytes_moved=last.bytes_moved + traffic.bytes_moved,
             restarts=last.restarts,
+            shared_writes=shared_writes if self._settings.simulated_threads else None,
         )
 
 

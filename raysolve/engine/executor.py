@@ -1,5 +1,6 @@
 """Where a fit's data lives and its engine runs; and the executor for this process."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +24,7 @@ from raysolve.threads import Threads
 
 # With fewer matrix entries than this, a second thread costs more than it gains.
 _SMALL_PROBLEM = 500_000
+_WAKING = 40_000  # entries that could be updated in the time that a pass spends waking one thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +104,9 @@ def row_digest(matrix: Matrix, targets: Array, weights: Array | None, threads: T
 
 
 def default_threads(entries: int, cores: int) -> int:
-    return int(np.clip(2 * entries // _SMALL_PROBLEM, 1, cores))
+    """A pass's time goes as `entries / threads + threads`, since each has to be woken in turn."""
+    worthwhile = min(2 * entries // _SMALL_PROBLEM, math.isqrt(entries // _WAKING))
+    return max(1, min(worthwhile, cores))
 
 
 class LocalExecutor:

@@ -25,6 +25,7 @@ class Task:
     init: Array | None = None
     reports_gradient: bool = False
     followed: bool = False  # whether anyone looks at its epochs
+    logged: bool = False  # whether they are drawn as a curve
     # Whether only the penalty's strengths differ from the last task's, whose end is `init`.
     continues: bool = False
 

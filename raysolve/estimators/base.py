@@ -72,7 +72,7 @@ class LinearModel(BaseEstimator):
         if sp.issparse(y):
             raise InputError("y is sparse; pass y.toarray()")
         if _is_plain(X, y):  # `solve` finds bad values in a pass that it makes anyway
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             self.n_features_in_ = X.shape[1]
         else:
             several = get_tags(self).target_tags.multi_output

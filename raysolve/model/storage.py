@@ -30,7 +30,7 @@ def to_parts(fields: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Array
     coef, encoder = fields["coef"], fields["_encoder"]
     header = {name: fields[name] for name in _PLAIN_FIELDS}
     header["n_features"] = len(coef)
-    header["history"] = [vars(record) for record in fields["history"]]
+    header["history"] = [record._to_json() for record in fields["history"]]
     header["encoder"] = encoder.to_dict() if encoder else None
     arrays = {"coef": coef, "intercept": np.asarray(fields["intercept"])}
     used = np.flatnonzero(coef.reshape(len(coef), -1).any(axis=1))

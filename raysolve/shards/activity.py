@@ -16,6 +16,7 @@ class Activity:
     overlap_total: float = 0.0
     overlap_max: float = 0.0
     overlap_histogram: Array = field(default_factory=lambda: np.zeros(clock.BINS, np.int64))
+    shared_writes: int = 0  # to cache lines; counted only in a simulation
 
     @classmethod
     def from_ledger(cls, ledger: Array, entries_per_update: float) -> Self:
@@ -44,4 +45,5 @@ class Activity:
             self.overlap_total + other.overlap_total,
             max(self.overlap_max, other.overlap_max),
             self.overlap_histogram + other.overlap_histogram,
+            self.shared_writes + other.shared_writes,
         )

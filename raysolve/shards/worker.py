@@ -55,13 +55,13 @@ class Worker:
     loss: Loss
     penalty: Penalty
     examples: Examples
-    total_rows: int
     params: Array  # the point at which the margins were last computed
     outputs: int
 
     def __init__(self, shard: Shard, threads: Threads, index: int = 0) -> None:
         self.shard, self.threads, self.index = shard, threads, index
         self.rows = frozen_rows(shard.rows)
+        self.total_rows = shard.n_rows  # over all shards, once it is configured
         self.activity = Activity()
         self.states: dict[type, SolverState] = {}
 

@@ -14,6 +14,7 @@ from raysolve.kernels.updates.replica import Replica
 from raysolve.shards import sharing
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.shard import Shard, frozen_rows
+from raysolve.shards.sharing_plan import SharingPlan
 from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers.base import Solver, Support, losses_where
 from raysolve.solvers.settings import Settings, derived_seed
@@ -107,7 +108,7 @@ def _group_eigenvalues(worker: Worker) -> Array:
 def _run_epoch(worker: Worker, blocks: Blocks, passes: float, seed: int) -> Array:
     params, count = worker.params.copy(), blocks.steps.size
     blocks = Blocks(np.array(blocks.starts), np.array(blocks.steps))
-    plan = sharing.SharingPlan.atomic(worker.threads.count)
+    plan = SharingPlan.atomic(worker.threads.count)
     sweeper = sharing.Sweeper(worker.threads, worker.margins.reshape(-1, 1), plan)
     size = (2 + int(np.diff(blocks.starts).max())) * params.shape[1]
     by_slot = _Transposed.of(worker).examples

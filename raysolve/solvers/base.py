@@ -13,6 +13,7 @@ from raysolve.shards.worker import Worker
 from raysolve.solvers.settings import Settings
 
 LOST_IN_ROUNDING = 1e-14  # as a share of the objective
+_CURVE_POINTS = 40
 
 
 def losses_where(suitable: Callable[[Loss], bool]) -> frozenset[str]:
@@ -40,6 +41,7 @@ class Solver(ABC):
     # Whether an epoch that ends above the starting objective means that the step is too long.
     descends = True
     followed = False  # whether anyone looks at the epochs; if not, one may do more
+    logged = False  # whether they are drawn as a curve
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         self.objective, self.settings = objective, settings
@@ -62,6 +64,10 @@ class Solver(ABC):
     @abstractmethod
     def advance(self, point: Point, epoch: int) -> Point:
         """Run one epoch from this point."""
+
+    def draws_curve(self, epoch: int) -> bool:
+        """Whether to keep this epoch short. A long fit has points enough anyway."""
+        return self.logged and epoch <= _CURVE_POINTS
 
     def move_towards(self, point: Point, target: Array) -> Point:
         """Use a Newton step that the stop test has found, if such steps belong to the method."""

@@ -45,6 +45,13 @@ def _check_settings(penalty: Penalty, settings: Settings) -> None:
         raise InputError("thresholding='update' writes atomically and cannot be accelerated")
     if settings.simulated_delay is not None and (dense_updates or penalty.group_of is not None):
         raise InputError("simulated_delay takes neither groups nor thresholding='update'")
+    if settings.simulated_threads is not None:
+        if settings.simulated_delay is not None:
+            raise InputError("give simulated_threads or simulated_delay, not both")
+        if dense_updates or settings.sharing == "racy":
+            raise InputError(
+                "simulated_threads takes neither sharing='racy' nor thresholding='update'"
+            )
 
 
 def _obstacle(

@@ -37,7 +37,8 @@ class Fista(Solver):
         if point is not self._last:
             self._current = self._ahead = point.params
             self._momentum = 1.0
-        for _ in range(math.ceil(self.settings.epoch_length or _ITERATIONS_PER_EPOCH)):
+        usual = 1 if self.draws_curve(epoch) else _ITERATIONS_PER_EPOCH
+        for _ in range(math.ceil(self.settings.epoch_length or usual)):
             self._iterate()
         self.last_step = self.step_size
         self._last = self.objective.evaluate(self._current)

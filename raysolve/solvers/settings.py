@@ -60,6 +60,9 @@ class Settings:
         checks.count_from_zero,
         "Land every write so many updates late, on one thread.",
     )
+    simulated_threads: int | None = option(
+        None, "count", checks.count, "Run so many threads' scheme in lockstep, on one core."
+    )
 
     @classmethod
     def checked(cls, arguments: Mapping[str, Any]) -> Self:

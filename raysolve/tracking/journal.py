@@ -29,7 +29,7 @@ class Journal:
         self._add({"format": _FORMAT, "version": _VERSION, **header})
 
     def add(self, record: EpochRecord) -> None:
-        self._add(vars(record))
+        self._add(record._to_json())
 
     def end(self, converged: bool) -> None:
         self._add({"converged": bool(converged)})

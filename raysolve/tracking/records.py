@@ -1,7 +1,7 @@
 """What a fit reports."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 
@@ -37,6 +37,8 @@ class EpochRecord:
         In this epoch, for each worker.
     rounds, bytes_moved, restarts
         Calls to all workers, the bytes that they carried, and recoveries from a failure.
+    shared_writes
+        With `simulated_threads`, writes to cache lines that other threads use; otherwise None.
     """
 
     epoch: int
@@ -59,15 +61,31 @@ class EpochRecord:
     rounds: int = 0
     bytes_moved: int = 0
     restarts: int = 0
+    shared_writes: int | None = None
+
+    def _to_json(self) -> dict[str, Any]:
+        """A field that the first format lacks is stored only if it has a value."""
+        stored = vars(self).copy()
+        if self.shared_writes is None:
+            stored.pop("shared_writes", None)
+        return stored
 
     @classmethod
     def _from_json(cls, stored: Mapping[str, Any]) -> "EpochRecord":
-        """The inverse of `dataclasses.asdict` followed by a trip through JSON."""
+        """The inverse of `_to_json` followed by a trip through JSON."""
         return cls(**{name: _tupled(value) for name, value in stored.items()})
 
 
 def _tupled(value: Any) -> Any:
     return tuple(map(_tupled, value)) if isinstance(value, list) else value
+
+
+def with_suboptimality(history: Sequence[EpochRecord]) -> Sequence[EpochRecord]:
+    """For a converged fit that was given no optimum: measure from its own last bound instead."""
+    if not history or history[-1].gap is None or history[-1].suboptimality is not None:
+        return history
+    last, gap = history[-1].objective, history[-1].gap
+    return [replace(each, suboptimality=each.objective - last + gap) for each in history]
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ def epoch_scalars(record: EpochRecord, overlap_limit: float) -> dict[str, float]
         "overlap_max": record.overlap_max,
         "overlap_mean": record.overlap_mean,
         "overlap_limit": overlap_limit or None,
+        "shared_writes": record.shared_writes,
     }
     return {
         **_tagged("convergence", _convergence(record)),

@@ -12,7 +12,7 @@ from raysolve.tracking.events import EventFile, overlap_histogram
 from raysolve.tracking.folder import JOURNAL, event_files, set_aside
 from raysolve.tracking.hparams import hparams
 from raysolve.tracking.journal import Journal, read_journal
-from raysolve.tracking.records import EpochRecord, RunInfo
+from raysolve.tracking.records import EpochRecord, RunInfo, with_suboptimality
 from raysolve.tracking.scalars import epoch_scalars, other_axes
 
 
@@ -23,6 +23,7 @@ class TensorBoardSink:
         self._folder, self._files = folder, ExitStack()
         self._open = self.failed = False
         self._epoch = 0
+        self._history: list[EpochRecord] = []
         self._last_steps: dict[str, int] = {}
         self._origin: float | None = None  # the wall time at which `record.seconds` was zero
 
@@ -59,6 +60,8 @@ class TensorBoardSink:
         if self._open:
             self._open = False
             with self._guarded():
+                if converged:
+                    self._add_suboptimality()
                 if self._epoch:
                     final = {"final/converged": float(converged), "final/epochs": self._epoch}
                     self._events.add_scalars(final, self._epoch)
@@ -83,14 +86,31 @@ class TensorBoardSink:
             self._origin = time.time() - record.seconds
         self._epoch, when = record.epoch, self._origin + record.seconds
         self._journal.add(record)
-        self._events.add_scalars(epoch_scalars(record, self._info.overlap_limit), self._epoch, when)
-        if record.overlap_histogram and self._info.settings.get("n_threads") != 1:
+        self._history.append(record)
+        self._add_scalars(record)
+        if record.overlap_histogram and self._has_threads():
             histogram = overlap_histogram(record.overlap_histogram, record.overlap_mean)
             self._events.add(histogram, self._epoch, when)
-        for axis, (step, values) in other_axes(record).items():
+
+    def _add_scalars(self, record: EpochRecord, only: str = "") -> None:
+        """Those whose tags end with `only`."""
+        when = (self._origin or 0.0) + record.seconds
+        by_epoch = record.epoch, epoch_scalars(record, self._info.overlap_limit)
+        for axis, (step, values) in ({"by_epoch": by_epoch} | other_axes(record)).items():
             if step > self._last_steps.get(axis, -1):
                 self._last_steps[axis] = step
-                self._events.add_scalars(values, step, when)
+                wanted = {tag: value for tag, value in values.items() if tag.endswith(only)}
+                self._events.add_scalars(wanted, step, when)
+
+    def _add_suboptimality(self) -> None:
+        if (completed := with_suboptimality(self._history)) is not self._history:
+            self._last_steps.clear()
+            for record in completed:
+                self._add_scalars(record, only="suboptimality")
+
+    def _has_threads(self) -> bool:
+        settings = self._info.settings
+        return (settings.get("simulated_threads") or settings.get("n_threads")) != 1
 
     def _flush(self) -> None:
         self._events.flush()

@@ -84,3 +84,19 @@ def test_reads_matrix_market(tmp_path):
 def test_bad_input(change, cause):
     with pytest.raises(raysolve.InputError, match=cause):
         raysolve.kaczmarz(**{"A": np.eye(2), "b": np.ones(2), **change})
+
+
+@pytest.mark.parametrize("n_threads", [1, 2, 6])
+def test_momentum_saves_passes_on_a_nearly_square_system(n_threads):
+    A, b = system(500, 430)
+    plain, fast = (
+        raysolve.kaczmarz(A, b, accelerate=accelerate, n_threads=threads, seed=0)
+        for accelerate, threads in ((False, 1), (None, n_threads))
+    )
+    np.testing.assert_allclose(fast.x, np.linalg.lstsq(A.toarray(), b)[0], atol=1e-4)
+    assert fast.history[-1].updates < plain.history[-1].updates / 3
+
+
+def test_momentum_needs_whole_rows():
+    with pytest.raises(raysolve.InputError, match="accelerate"):
+        raysolve.kaczmarz(np.eye(2), np.ones(2), form="component", accelerate=True)

@@ -1,67 +1,110 @@
-"""Many threads, made to take turns batch by batch as they would with a core each.
+"""Many threads, simulated in lockstep.
 
-On few cores the system lets one thread run for milliseconds, which hides what staleness does.
+On few cores the system lets one real thread run for milliseconds, which hides what staleness does.
 """
 
-import itertools
-import threading
-
+import numpy as np
 import pytest
-from problems import categorical
+from problems import CONVEX_LOSSES, PENALTIES, categorical, small
+from reference import Reference
 
 import raysolve
-from raysolve.kernels.updates import clock
-from raysolve.shards.sharing import Sweeper
+from raysolve.engine.executor import default_threads
 
 
-@pytest.fixture
-def lockstep(monkeypatch):
-    sweep = Sweeper.sweep
-
-    def in_turns(self, order, work, *arguments):
-        count = self.plan.threads
-        turns, finished = [threading.Semaphore(t == 0) for t in range(count)], set()
-
-        def one_batch_at_a_time(replica, timing):
-            total = 0.0
-            while timing.thread not in finished:
-                turns[timing.thread].acquire()
-                started = timing.ledger[clock.CLAIMS] > 0
-                first = timing.ledger[clock.UPCOMING] if started else timing.counters[clock.CLAIMED]
-                total += (
-                    work(replica, timing._replace(order=order[: int(first) + timing.batch])) or 0
-                )
-                if first >= order.size:
-                    finished.add(timing.thread)
-                later = ((timing.thread + step) % count for step in range(1, count + 1))
-                for thread in itertools.islice((t for t in later if t not in finished), 1):
-                    turns[thread].release()
-            return total
-
-        return sweep(self, order, one_batch_at_a_time, *arguments)
-
-    monkeypatch.setattr(Sweeper, "sweep", in_turns)
-
-
-@pytest.mark.parametrize("n_threads", [4, 8, 32])
+@pytest.mark.parametrize("threads", [4, 8, 32])
 @pytest.mark.parametrize(
     "method",
     [
         {"solver": "sdca"},
+        {"solver": "sdca", "l1": 2e-5, "accelerate": True},
         {"solver": "asaga"},
         {"solver": "kromagnon", "l1": 2e-5, "accelerate": True},
     ],
 )
-def test_private_copies_stay_stable(lockstep, method, n_threads):
+def test_private_copies_stay_stable(method, threads):
     X, y = categorical()
     problem = {"l2": 1 / len(y), "seed": 0, **method}
-    serial, parallel = (raysolve.solve(X, y, n_threads=n, **problem) for n in (1, n_threads))
+    serial = raysolve.solve(X, y, n_threads=1, **problem)
+    parallel = raysolve.solve(X, y, simulated_threads=threads, **problem)
     assert parallel.objective == pytest.approx(serial.objective, rel=1e-6)
-    assert parallel.history[-1].updates < n_threads / 2 * serial.history[-1].updates
-    assert parallel.history[0].overlap_mean > n_threads - 1
+    assert parallel.history[-1].updates < threads / 2 * serial.history[-1].updates
+    assert parallel.history[0].overlap_mean > threads - 1
 
 
-@pytest.mark.parametrize("n_threads", [2, 5])
-def test_threads_of_equal_speed_overlap_by_their_number_less_one(lockstep, n_threads):
-    result = raysolve.solve(*categorical(), solver="asaga", sharing="atomic", n_threads=n_threads)
-    assert result.history[0].overlap_mean == pytest.approx(n_threads - 1, rel=0.03)
+@pytest.mark.parametrize("solver", ["auto", "asaga"])
+def test_eight_threads_cost_few_updates(solver):
+    one, many = (
+        raysolve.solve(*categorical(), solver=solver, simulated_threads=threads, seed=0).history[-1]
+        for threads in (1, 8)
+    )
+    assert many.updates <= 2 * one.updates
+
+
+@pytest.mark.parametrize("solver", ["auto", "asaga"])
+@pytest.mark.parametrize("penalty", ["l2", "elastic net", "box"])
+@pytest.mark.parametrize("loss", CONVEX_LOSSES)
+def test_a_crowd_reaches_the_optimum(loss, penalty, solver):
+    problem = {"loss": loss, **PENALTIES[penalty]}
+    method = {"solver": solver, "sharing": "private", "simulated_threads": 12, "seed": 0}
+    result = raysolve.solve(*small(loss), **problem, **method)
+    assert result.objective == pytest.approx(Reference(*small(loss), **problem).optimum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["auto", "asaga"])
+def test_so_do_real_threads(solver):
+    serial, real = (raysolve.solve(*categorical(), solver=solver, n_threads=n) for n in (1, 8))
+    assert real.objective == pytest.approx(serial.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+def test_threads_of_equal_speed_overlap_by_their_number_less_one(threads):
+    method = {"solver": "asaga", "sharing": "atomic", "simulated_threads": threads}
+    result = raysolve.solve(*categorical(), **method)
+    assert result.history[0].overlap_mean == pytest.approx(threads - 1, rel=0.03)
+
+
+def test_a_simulation_repeats_and_one_thread_is_the_serial_fit():
+    def coef(**threads):
+        return raysolve.solve(*categorical(), solver="asaga", seed=3, **threads).coef
+
+    np.testing.assert_array_equal(coef(simulated_threads=16), coef(simulated_threads=16))
+    np.testing.assert_allclose(coef(simulated_threads=1), coef(n_threads=1), atol=1e-12)
+
+
+def test_atomic_writes_are_counted_and_land_late():
+    X, y = categorical()
+    method = {"solver": "asaga", "sharing": "atomic", "seed": 0, "fit_intercept": False}
+    few, many = (raysolve.solve(X, y, simulated_threads=t, **method).history[-1] for t in (2, 200))
+    # Each of a row's eight cells is in one line, and two cells may share it.
+    assert 7.5 < few.shared_writes / few.updates <= 8
+    assert many.updates > few.updates
+    private = raysolve.solve(X, y, solver="asaga", simulated_threads=32).history[-1]
+    assert private.shared_writes / private.updates < 6
+
+
+def test_the_count_is_saved_only_where_there_is_one(tmp_path):
+    for threads in (None, 3):
+        result = raysolve.solve(*small(), solver="asaga", simulated_threads=threads)
+        result.save(tmp_path / "model")
+        assert raysolve.load(tmp_path / "model").history == result.history
+        assert (result.history[-1].shared_writes is None) == (threads is None)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"simulated_threads": 0}, "simulated_threads"),
+        ({"simulated_delay": 3}, "not both"),
+        ({"sharing": "racy"}, "racy"),
+        ({"solver": "newton"}, "no setting simulated_threads"),
+    ],
+)
+def test_what_cannot_be_simulated(arguments, cause):
+    with pytest.raises(raysolve.InputError, match=cause):
+        raysolve.solve(*small(), **{"simulated_threads": 4, **arguments})
+
+
+def test_the_default_count_stops_growing_with_the_machine():
+    counts = [[default_threads(10**power, cores) for cores in (8, 64)] for power in (5, 6, 7, 9)]
+    assert counts == [[1, 1], [4, 4], [8, 15], [8, 64]]

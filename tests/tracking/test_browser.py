@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
@@ -37,18 +38,25 @@ def runs(problem, optimum, tmp_path_factory):
         for name, place in places.items()
     }
     ray.shutdown()
-    raysolve.scale(*problem, solver="asaga", threads=[1, 2], delays=[10], log_dir=root / "scale")
+    study = {"threads": [1, 2], "delays": [10], "simulated_threads": [4]}
+    raysolve.scale(*problem, solver="asaga", **study, log_dir=root / "scale")
     shutil.rmtree(root / "scale" / "fits")
     return root, results
 
 
-@pytest.fixture(scope="module")
-def tensorboard(runs):
+@contextmanager
+def serving(folder):
     command = [sys.executable, "-m", "tensorboard.main", "--logdir", ".", "--reload_interval", "1"]
     command += ["--host", "127.0.0.1", "--port", "0"]
-    with running(command, cwd=runs[0], stderr=subprocess.PIPE, text=True) as server:
+    with running(command, cwd=folder, stderr=subprocess.PIPE, text=True) as server:
         addresses = (re.search(r"http://127\.0\.0\.1:\d+/", line) for line in server.stderr)
         yield next(filter(None, addresses))[0]
+
+
+@pytest.fixture(scope="module")
+def tensorboard(runs):
+    with serving(runs[0]) as address:
+        yield address
 
 
 @pytest.fixture(scope="module")
@@ -66,9 +74,31 @@ def tab(browser, request):
     browser.screenshot(ROOT / "out" / "browser" / f"{request.node.name}.png")
 
 
-def test_every_chart_of_the_layout_has_data(tab, tensorboard, runs):
+@pytest.fixture
+def titles():
     layout = json.loads((ROOT / "dashboards" / "layout.json").read_bytes())
-    titles = [title for charts in layout.values() for title in charts]
+    return [title for charts in layout.values() for title in charts]
+
+
+def test_the_demo_shows_suboptimality_overlap_and_speedup(tab, titles, tmp_path):
+    environment = f"VENV={sys.prefix}", f"--assume-old={sys.prefix}/.demo"
+    subprocess.run(["make", "demo", *environment, f"LOGS={tmp_path}"], cwd=ROOT, check=True)
+
+    def shown(charts):
+        lines = dict(zip(titles, charts, strict=False))
+        return (
+            sum(points > 4 for points in lines.get("log10 suboptimality, by pass", ())) >= 3
+            and len(lines.get("Mean overlap and the theory's limit, by epoch", ())) >= 6
+            and max(lines.get("Speedup in running time, by cores", ()), default=0) > 1
+        )
+
+    with serving(tmp_path) as address:
+        tab.open(f"{address}#custom_scalars&_smoothingWeight=0")
+        tab.wait_for(KEEP_OUTLIERS)
+        tab.wait_for(LINES, shown)
+
+
+def test_every_chart_of_the_layout_has_data(tab, titles, tensorboard, runs):
     tab.open(f"{tensorboard}#custom_scalars&_smoothingWeight=0")
     tab.wait_for(KEEP_OUTLIERS)
     epochs = {result.n_epochs for result in runs[1].values()}

@@ -222,3 +222,18 @@ def test_workers_are_timed_and_their_logs_reach_the_caller(problem, tmp_path, ev
         assert logged == [np.float32(value(record)) for record in history]
     page = raysolve.report([tmp_path / "fit", tmp_path / "study"], tmp_path / "page.html")
     assert "Wait, mean over workers" in page.read_text(encoding="utf-8")
+
+
+def test_the_projection_follows_from_the_serial_share_and_the_updates(problem, tmp_path, events):
+    study = raysolve.scale(*problem, threads=[], simulated_threads=[4], repeats=1, log_dir=tmp_path)
+    one, four = study.projected
+    assert (one.threads, one.speedup, four.threads) == (1, pytest.approx(1), 4)
+    assert four.update_ratio == four.updates.median / one.updates.median
+    assert 0 < four.serial_share < 1
+    divided = four.serial_share + (1 - four.serial_share) / 4
+    assert four.speedup == pytest.approx(1 / (four.update_ratio * divided))
+    assert "Projection" in str(study)
+    assert "memory bandwidth" in str(study)
+    assert [point.step for point in events(tmp_path).Scalars("projected/speedup")] == [1, 4]
+    assert read_scaling(tmp_path / "raysolve-scale.json") == study
+    study.plot(tmp_path / "study.png")

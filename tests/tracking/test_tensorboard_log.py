@@ -267,3 +267,22 @@ def test_importing_raysolve_loads_no_heavy_library():
     heavy = "{'tensorboardX', 'matplotlib', 'ray', 'sklearn'}"
     script = f"import sys, raysolve; print(sorted({heavy} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("solver", ["sdca", "fista", "kromagnon"])
+def test_a_fit_draws_its_suboptimality_pass_by_pass(problem, optimum, tmp_path, events, solver):
+    result = raysolve.solve(*problem, solver=solver, log_dir=tmp_path)
+    log = events(tmp_path)
+    curve = np.array([value for _, value in points(log, "convergence/suboptimality")])
+    truth = np.array([record.objective for record in result.history]) - optimum
+    # It is measured from a lower bound, so it errs on the high side, by the last gap at most.
+    assert (curve >= truth * (1 - 1e-6) - 1e-15).all()
+    assert (curve <= truth * (1 + 1e-6) + 1.001 * result.gap + 1e-15).all()
+    assert np.median(np.diff([record.passes for record in result.history[:30]])) < 3
+    assert len(points(log, "by_passes/log10_suboptimality")) > 3
+
+
+def test_a_fit_that_did_not_converge_claims_no_suboptimality(problem, tmp_path, events):
+    with pytest.warns(raysolve.ConvergenceWarning):
+        raysolve.solve(*problem, solver="asaga", max_epochs=2, log_dir=tmp_path)
+    assert "convergence/suboptimality" not in events(tmp_path).Tags()["scalars"]

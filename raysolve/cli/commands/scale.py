@@ -39,7 +39,7 @@ def _text(metavar: str, help: str) -> Any:
     METHOD,
     CLUSTER,
     FILES,
-    without=["solver", "tol", "simulated_delay", "model", "checkpoint_dir"],
+    without=["solver", "tol", "simulated_delay", "simulated_threads", "model", "checkpoint_dir"],
 )
 def scale(
     paths: Inputs,
@@ -49,6 +49,9 @@ def scale(
     suboptimality: Annotated[float, _text("NUMBER", "The relative accuracy to reach.")] = 1e-6,
     repeats: Annotated[int, _text("N", "How many times to run each fit.")] = 3,
     delays: Annotated[str | None, _text("N,N", "Overlaps to simulate; auto is 0 to 1000.")] = None,
+    simulated_threads: Annotated[
+        str | None, _text("N,N", "Threads to simulate and project for; auto is 1 to 64.")
+    ] = None,
     plot: Annotated[str | None, _text("PATH", "Draw the study: .png, .svg or .pdf.")] = None,
     save: Annotated[str | None, _text("PATH", "Keep the study as JSON, for `report`.")] = None,
     json: Json = False,
@@ -62,6 +65,8 @@ def scale(
         "workers": _counts("workers", workers),
         "solver": comma_separated(solver or options.solver or "auto"),
         "delays": True if delays == "auto" else _counts("delays", delays),
+        "simulated_threads": simulated_threads == "auto"
+        or _counts("simulated_threads", simulated_threads),
     }
     if plot and not plot.lower().endswith(_PLOT_FORMATS):
         raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, not as {plot} does")

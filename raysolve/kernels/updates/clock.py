@@ -11,6 +11,7 @@ from raysolve.jit import Array, inline
 from raysolve.jit.intrinsics import atomic_add, atomic_load, atomic_swap, load, prefetch
 from raysolve.jit.random import uniform
 from raysolve.kernels.rows import Examples, is_large, prefetch_row
+from raysolve.kernels.updates.late_writes import land_due
 from raysolve.kernels.updates.replica import Replica, exchange, prefetch_cells
 
 UPDATES_PER_BATCH = 100
@@ -70,6 +71,13 @@ def next_batch(clock: Clock, replica: Replica) -> Batch:
     last = _flip_coins(clock, first, min(first + clock.batch, clock.order.size))
     ledger[UPDATES] += last - first
     return Batch(first, last, upcoming)
+
+
+@inline
+def begin_update(clock: Clock, position: int, replica: Replica) -> int:
+    """The row that it is for."""
+    land_due(replica.shared, replica.late)
+    return load(clock.order, position)
 
 
 @inline

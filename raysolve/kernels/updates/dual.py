@@ -12,7 +12,7 @@ from raysolve.jit import Array, inline, kernel
 from raysolve.jit.intrinsics import load, prefetch, store
 from raysolve.kernels.penalties import PenaltyTerms, clip, soft_threshold
 from raysolve.kernels.rows import Examples, Rows, dot, each_or_all, entry_at, span
-from raysolve.kernels.updates.clock import Clock, ahead, next_batch, prefetch_ahead
+from raysolve.kernels.updates.clock import Clock, ahead, begin_update, next_batch, prefetch_ahead
 from raysolve.kernels.updates.replica import Replica, add, add_row, read
 from raysolve.losses.dispatch import LossTerms, terms
 
@@ -62,7 +62,7 @@ def ascend(
             later = ahead(clock, batch, position + 8)
             prefetch(rule.square_norms, later)
             prefetch(notes.slacks, min(later, notes.slacks.size))
-            row = load(clock.order, position)
+            row = begin_update(clock, position, replica)
             weight = each_or_all(examples.weights, row)
             if weight == 0:
                 continue

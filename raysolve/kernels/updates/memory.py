@@ -14,7 +14,7 @@ from raysolve.jit.intrinsics import atomic_swap, load, prefetch, store
 from raysolve.jit.random import uniform
 from raysolve.kernels.penalties import PenaltyTerms, group_factor, prox
 from raysolve.kernels.rows import Examples, Rows, each_or_all, entry_at, prefetch_row, span
-from raysolve.kernels.updates.clock import Clock, next_batch, prefetch_ahead
+from raysolve.kernels.updates.clock import Clock, begin_update, next_batch, prefetch_ahead
 from raysolve.kernels.updates.replica import Replica, add, holder, move, read, replica_dot
 from raysolve.losses.dispatch import LossTerms, row_terms
 
@@ -50,7 +50,7 @@ def descend(update: Update, scratch: Array, replica: Replica, clock: Clock) -> N
             return
         for position in range(batch.first, batch.last):
             prefetch_ahead(clock, batch, position, update.examples, update.memory, replica)
-            update_row(update, load(clock.order, position), scratch, replica)
+            update_row(update, begin_update(clock, position, replica), scratch, replica)
             refresh_others(update, position, clock.seed, scratch, replica)
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from raysolve.jit import Array, inline, kernel
 from raysolve.jit.elementary import exp
-from raysolve.jit.intrinsics import atomic_add, atomic_load, load, pointer, prefetch, store
+from raysolve.jit.intrinsics import atomic_load, load, pointer, prefetch, store
 from raysolve.jit.lanes import LANES, add_multiple, load_lanes, store_lanes, zero_lanes
 from raysolve.kernels.penalties import PenaltyTerms
 from raysolve.kernels.rows import Examples, Rows, each_or_all, entry_at, span
-from raysolve.kernels.updates.clock import Clock, ahead, next_batch, prefetch_ahead
+from raysolve.kernels.updates.clock import Clock, ahead, begin_update, next_batch, prefetch_ahead
 from raysolve.kernels.updates.dual import DualRule, RowNotes, coefficient, note_row, step_of
 from raysolve.kernels.updates.replica import Replica, add, holder, read
 
@@ -56,7 +56,7 @@ def ascend_classes(
             prefetch_ahead(clock, batch, position, examples, duals, replica)
             for offset in range(0, classes, 8):
                 prefetch(duals, ahead(clock, batch, position + 2) * classes + offset)
-            row = load(clock.order, position)
+            row = begin_update(clock, position, replica)
             weight, own = each_or_all(examples.weights, row), int(load(examples.targets, row))
             if weight == 0:
                 continue
@@ -148,7 +148,7 @@ def _push(count: int, factor: float, rule: DualRule, replica: Replica, space: Ro
                 store_lanes(table, cell + first, add_multiple(pulls, amplified * value, change))
         else:
             for k in range(rule.intercept_steps.size):
-                atomic_add(replica.shared, cell + k, factor * value * load(space.change, k))
+                add(replica, cell + k, factor * value * load(space.change, k))
 
 
 @inline

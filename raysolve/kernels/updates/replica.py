@@ -10,8 +10,9 @@ the shared table itself as its private copy.
 from typing import NamedTuple
 
 from raysolve.jit import Array, inline, kernel
-from raysolve.jit.intrinsics import atomic_add, atomic_load, load, pointer, prefetch, store
+from raysolve.jit.intrinsics import atomic_load, load, pointer, prefetch, store
 from raysolve.kernels.rows import Rows, dot, entry_at, span
+from raysolve.kernels.updates.late_writes import LateWrites, add_shared, count_lines
 
 # Fields past these two hold constants, which are never exchanged.
 _CHANGING_FIELDS = 2
@@ -25,6 +26,7 @@ class Replica(NamedTuple):
     base: Array  # the exchanged cells, as they were at their last exchange
     posts: Array  # (threads, exchanged cells, fields): each thread's changes in this pass
     post_weights: Array  # for each private cell, the part of a change to field 0 that is posted
+    late: LateWrites | None
 
 
 @inline
@@ -43,7 +45,7 @@ def add(replica: Replica, index: int, amount: float) -> None:
     if index < replica.private.size:
         store(replica.private, index, load(replica.private, index) + amount)
     else:
-        atomic_add(replica.shared, index, amount)
+        add_shared(replica.shared, replica.late, index, amount)
 
 
 @inline
@@ -52,7 +54,7 @@ def move(replica: Replica, index: int, old: float, new: float) -> None:
     if index < replica.private.size:
         store(replica.private, index, new)
     elif new != old:
-        atomic_add(replica.shared, index, new - old)
+        add_shared(replica.shared, replica.late, index, new - old)
 
 
 @inline
@@ -95,6 +97,7 @@ def prefetch_cells(replica: Replica, rows: Rows, row: int, stride: int) -> None:
 def exchange(replica: Replica, thread: int, cells: int) -> None:
     """Post this thread's changes to the first cells, and take in those of the others."""
     threads, exchanged, fields = replica.posts.shape
+    count_lines(replica.late, cells * fields)
     for cell in range(cells):
         for field in range(min(fields, _CHANGING_FIELDS)):
             index = cell * fields + field

@@ -26,7 +26,7 @@ class Sdca(Solver):
         max_nonzero=False,
         several_workers=False,
         needs_l2=True,
-        settings=frozenset({"sharing", "epoch_length", "accelerate"}),
+        settings=frozenset({"sharing", "epoch_length", "accelerate", "simulated_threads"}),
     )
     descends = False  # only the dual improves steadily
 
@@ -34,7 +34,7 @@ class Sdca(Solver):
         super().__init__(objective, settings)
         stiff = objective.stiffness > STIFFNESS or self.penalty.weights.size > 1
         problem = objective.intercept_square, objective.curvature, self.stats.class_shares
-        self.team.each(_prepare, *problem, settings.sharing, settings.accelerated and stiff)
+        self.team.each(_prepare, *problem, settings, settings.accelerated and stiff)
 
     def start(self, params: Array) -> Point:
         if not params[1:].any():
@@ -47,6 +47,7 @@ class Sdca(Solver):
         tol = self.settings.tol
         target = tol * self.objective.scale(point.value, tol)
         seed, passes = self.settings.seed_for(epoch), self.settings.epoch_length
+        passes = passes or (1 if self.draws_curve(epoch) else None)
         return self.team.each(_run_epoch, passes, target, seed)[0]
 
     def negligible_gain(self, tol: float) -> float:

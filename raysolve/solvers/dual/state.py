@@ -18,10 +18,12 @@ from raysolve.problem.penalty import column, inner
 from raysolve.shards import sharing
 from raysolve.shards.objective import Point
 from raysolve.shards.products import Product, blocks
+from raysolve.shards.sharing_plan import SharingPlan, plan_for
 from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers.dual.bound import dual_value
 from raysolve.solvers.dual.centre import STIFFNESS, Momentum, total_strengths
 from raysolve.solvers.dual.forecast import Forecast
+from raysolve.solvers.settings import Settings
 from raysolve.threads import scratch
 
 # Stragglers appear where a row moves its own margin this many times faster than its loss bends.
@@ -47,7 +49,7 @@ class DualState(SolverState):
         intercept_square: float,
         curvature: float,
         class_shares: Array,
-        mode: str,
+        settings: Settings,
         centred: bool,
     ) -> None:
         """Features may borrow a penalty around a centre only if `centred`."""
@@ -57,13 +59,15 @@ class DualState(SolverState):
         width = 1 if outputs == 1 else -(-outputs // LANES) * LANES
         self._table = scratch(shard.n_slots * width).reshape(-1, width)
         self._pulls, cells = self._table[:, :outputs], self._table.reshape(-1, 1)
-        plan = sharing.plan_for(worker, mode, cells)
+        plan = plan_for(worker, settings.sharing, cells, settings.simulated_threads)
         if centred:
             plan = replace(
                 plan, damping_share=_DAMPING_SHARE_WITH_L1 if penalty.l1 else _DAMPING_SHARE
             )
-        self._sweeper = sharing.Sweeper(worker.threads, cells, plan, 1 / plan.damping, width)
-        self._serial = sharing.Sweeper(worker.threads, cells, sharing.SharingPlan.atomic(1))
+        self._sweeper = sharing.Sweeper(worker.threads, cells, plan, width)
+        self._sweeper.damp(plan.damping)
+        alone = SharingPlan(1, 0, plain=True, in_caller=True)
+        self._serial = sharing.Sweeper(worker.threads, cells, alone)
         trusted_move = math.inf if loss.quadratic else 0.2 * loss.never_flat
         relaxation = _RELAXATION if centred and loss.bounded_curvature else 1.0
         norms, empty = frozen(shard.square_norms), np.zeros(0)
@@ -268,9 +272,9 @@ class DualState(SolverState):
                 return dual.ascend(worker.examples, worker.loss_terms, *common, replica, clock)
             return ascend_classes(worker.examples, *common, self._row_space(), replica, clock)
 
-        gaps, activity = sweeper.sweep(order, work, seed, shard.n_entries / shard.n_rows)
+        gap, activity = sweeper.sweep(order, work, seed, shard.n_entries / shard.n_rows)
         worker.activity += activity
-        return sum(gaps)
+        return gap
 
     @cached_property
     def _longest_row(self) -> int:
@@ -290,7 +294,7 @@ class DualState(SolverState):
         stragglers = np.flatnonzero(slacks > _STRAGGLING * gap / slacks.size).astype(np.uint32)
         if not stragglers.size or slacks[stragglers].sum() <= gap / 10:
             return
-        affordable = slacks.size // (4 * self._worker.threads.count * stragglers.size)
+        affordable = slacks.size // (4 * self._sweeper.plan.threads * stragglers.size)
         if repeats := min(affordable, _MAX_REVISITS):
             order = np.random.default_rng(seed).permutation(np.tile(stragglers, repeats))
             self._ascend(self._serial, order, seed)

@@ -21,8 +21,9 @@ _HEAVY = 2.0
 
 
 def memory_support(*extra_settings: str) -> Support:
-    common = "step_size", "sharing", "epoch_length", "thresholding", "simulated_delay"
-    return Support(settings=frozenset((*common, *extra_settings)))
+    common = "step_size", "sharing", "epoch_length", "thresholding"
+    simulations = "simulated_delay", "simulated_threads"
+    return Support(settings=frozenset((*common, *simulations, *extra_settings)))
 
 
 class MemorySolver(Solver):
@@ -129,5 +130,5 @@ class MemorySolver(Solver):
             return self.usual_step()
         overlap = self.settings.simulated_delay
         if overlap is None:
-            overlap = self.stats.n_threads - 1
+            overlap = (self.settings.simulated_threads or self.stats.n_threads) - 1
         return self.proven_step(Theory.of(self.objective, self._smoothness), overlap)

@@ -1,7 +1,5 @@
 """q-SAGA: every update refreshes its own row and q - 1 random others (Gu et al., 2020)."""
 
-from dataclasses import replace
-
 from raysolve.shards.objective import Objective
 from raysolve.solvers.memory.asaga import Asaga
 from raysolve.solvers.memory.base import memory_support
@@ -12,10 +10,7 @@ _DEFAULT_Q = 4
 
 class QSaga(Asaga):
     name = "qsaga"
-    # The extra refreshes would not be delayed.
-    support = replace(
-        Asaga.support, settings=memory_support("accelerate", "q").settings - {"simulated_delay"}
-    )
+    support = memory_support("accelerate", "q")
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         self.refreshed = settings.q or _DEFAULT_Q

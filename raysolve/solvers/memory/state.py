@@ -10,13 +10,13 @@ from raysolve.jit import Array, frozen
 from raysolve.kernels.passes.products import PRESENCE
 from raysolve.kernels.updates import memory
 from raysolve.kernels.updates.clock import Clock
-from raysolve.kernels.updates.delay import descend_with_delay
 from raysolve.kernels.updates.memory import COEFFICIENT, MEAN, SHRINK, STEP
 from raysolve.kernels.updates.replica import Replica
 from raysolve.kernels.updates.thresholding import descend_and_threshold
 from raysolve.problem.penalty import column
 from raysolve.shards import sharing
 from raysolve.shards.objective import Objective
+from raysolve.shards.sharing_plan import SharingPlan, plan_for
 from raysolve.shards.worker import Partial, SolverState, Worker
 from raysolve.solvers.memory.column_steps import ColumnSteps
 from raysolve.solvers.settings import Settings, derived_seed
@@ -119,15 +119,15 @@ class MemoryState(SolverState):
         self._filled_for: float | None = None
 
         if settings.simulated_delay is not None:
-            plan = sharing.SharingPlan.atomic(1)
+            plan = SharingPlan(1, 0, delay=settings.simulated_delay)
         elif settings.thresholding == "update":
-            plan = sharing.SharingPlan.atomic(worker.threads.count)
+            plan = SharingPlan.atomic(worker.threads.count)
         else:
-            plan = sharing.plan_for(worker, settings.sharing, self._table)
+            plan = plan_for(worker, settings.sharing, self._table, settings.simulated_threads)
+        self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, outputs)
         # Rare features seldom change in two threads at once, so their changes count nearly whole.
         crowding = np.minimum(self.counts[: plan.private, 0] / (4 * plan.threads), 1)
-        post_weights = 1 / (1 + (plan.damping - 1) * crowding)
-        self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, post_weights, outputs)
+        self._sweeper.damp(1 + (plan.damping - 1) * crowding)
 
     def run(self, plan: EpochPlan, gradient: Array | None) -> Array:
         worker, fields = self._worker, self._fields
@@ -187,10 +187,7 @@ class MemoryState(SolverState):
             worker.examples, worker.loss_terms, penalty.terms, rule, self._memory
         )
         kernel: Callable[..., None] = partial(memory.descend, update)
-        if settings.simulated_delay is not None:
-            longest = int(np.diff(worker.rows.starts).max())
-            kernel = partial(descend_with_delay, update, settings.simulated_delay, longest)
-        elif settings.thresholding == "update":
+        if settings.thresholding == "update":
             keep = min(penalty.max_nonzero or 1, len(self._table))
             kernel = partial(descend_and_threshold, update, plan.step, keep)
         widest = 0 if penalty.group_of is None else int(np.diff(penalty.group_starts).max())

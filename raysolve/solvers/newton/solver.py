@@ -219,7 +219,8 @@ class Newton(Solver):
             hessian.products = 0
             model.minimise(1e-4, noise, 1000 if len(model.params) < 500 else 300)
             return
-        if self.objective.loss.quadratic and self.penalty.smooth and self.penalty.strongly_convex:
+        ridge = self.penalty.smooth and self.penalty.strongly_convex
+        if self.objective.loss.quadratic and ridge and not self.draws_curve(self._steps):
             # The model is exact, and conjugate gradients lose their momentum when restarted.
             model.minimise_smooth(self.settings.tol, point.value, _MOST_PRODUCTS)
         else:

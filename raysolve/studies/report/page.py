@@ -6,7 +6,6 @@ from html import escape
 from raysolve.studies.charts import Chart, LineStyle
 from raysolve.studies.drawing import inline_svg
 from raysolve.studies.report.run_charts import run_charts
-from raysolve.studies.scaling.charts import scaling_charts
 from raysolve.studies.scaling.result import Scaling
 from raysolve.studies.scaling.tables import NOTHING, Table, figure
 from raysolve.tracking.journal import LoggedRun
@@ -55,7 +54,7 @@ def page(runs: Mapping[str, LoggedRun], studies: Mapping[str, Scaling]) -> str:
         parts.append(f"<h2>Scaling: {escape(name)}</h2>")
         parts += map(_table, study._tables())
         parts += map(_paragraph, study._remarks())
-        parts.append(_charts(scaling_charts(study.timings, study.simulated, study.target)))
+        parts.append(_charts(study._charts()))
     return "\n".join([*parts, "</body>\n</html>\n"])
 
 

@@ -109,8 +109,11 @@ def _described(result: Result) -> str:
 
 
 def _labelled(name: str, run: LoggedRun | Scaling) -> str:
-    delay = run.settings.get("simulated_delay") if isinstance(run, LoggedRun) else None
-    return name if delay is None or "simulated" in name else f"{name} (simulated delay {delay})"
+    settings = run.settings if isinstance(run, LoggedRun) and "simulated" not in name else {}
+    if threads := settings.get("simulated_threads"):
+        return f"{name} ({threads} simulated threads)"
+    delay = settings.get("simulated_delay")
+    return name if delay is None else f"{name} (simulated delay {delay})"
 
 
 def _unused(name: str, taken: Mapping[str, object]) -> str:

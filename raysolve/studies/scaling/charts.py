@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from raysolve.studies.charts import GUIDE, Chart, Line, LineStyle
-from raysolve.studies.scaling.measurements import DelayTrial, Timing
+from raysolve.studies.scaling.measurements import DelayTrial, Projection, Timing
 
 _SUBOPTIMALITY = "relative suboptimality"
 
@@ -19,15 +19,20 @@ def timing_series(timings: Sequence[Timing]) -> dict[str, list[Timing]]:
 
 
 def scaling_charts(
-    timings: Sequence[Timing], simulated: Sequence[DelayTrial], target: float
+    timings: Sequence[Timing],
+    simulated: Sequence[DelayTrial],
+    projected: Sequence[Projection],
+    target: float,
 ) -> list[Chart]:
     series = timing_series(timings)
     names = dict.fromkeys([*series, *(row.solver for row in simulated)])
+    names |= dict.fromkeys(row.solver for row in projected)
     colours = {name: number for number, name in enumerate(names)}
     charts = [
         *_against_cores(series, colours),
         *_convergence(series, colours),
         _against_delay(simulated, colours, target),
+        _projection(projected, colours),
     ]
     return [chart for chart in charts if chart.has_data]
 
@@ -117,4 +122,21 @@ def _against_delay(trials: Sequence[DelayTrial], colours: dict[str, int], target
         lines,
         "log from zero",
         "from zero",
+    )
+
+
+def _projection(trials: Sequence[Projection], colours: dict[str, int]) -> Chart:
+    lines = []
+    for solver in dict.fromkeys(row.solver for row in trials):
+        points = {
+            row.threads: row.speedup for row in trials if row.solver == solver and row.speedup
+        }
+        lines.append(
+            Line(list(points), list(points.values()), LineStyle.numbered(colours[solver]), solver)
+        )
+    most = max((row.threads for row in trials), default=1)
+    lines.append(Line([1, most], [1, most], GUIDE, "ideal"))
+    title = "Projection, without memory bandwidth"
+    return Chart(
+        title, "simulated threads", "speedup", lines if trials else [], "counts", "from zero"
     )

@@ -1,4 +1,4 @@
-"""A scaling study in TensorBoard. Its steps are cores, or for the simulation, overlap."""
+"""A scaling study in TensorBoard. Its steps are cores, or simulated threads or overlap."""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from raysolve.studies.scaling.charts import timing_series
-from raysolve.studies.scaling.measurements import DelayTrial, Timing
+from raysolve.studies.scaling.measurements import DelayTrial, Projection, Timing
 from raysolve.studies.scaling.result import Scaling
 from raysolve.tracking.events import EventFile
 from raysolve.tracking.folder import STUDY, STUDY_FITS, set_aside
@@ -37,7 +37,9 @@ def _log_charts(study: Scaling, folder: Path) -> None:
     series = timing_series(study.timings)
     delayed = list(dict.fromkeys(row.solver for row in study.simulated))
     fastest = _fastest_for_each_count(study.timings)
-    _write(folder, [*map(_timing_point, fastest), *_delay_points(study.simulated, delayed[:1])])
+    projected = list(dict.fromkeys(row.solver for row in study.projected))
+    points = [*map(_timing_point, fastest), *_delay_points(study.simulated, delayed[:1])]
+    _write(folder, [*points, *_projection_points(study.projected, projected[:1])])
     study.save(folder / STUDY)
     if len(series) > 1:
         for name, rows in series.items():
@@ -45,6 +47,9 @@ def _log_charts(study: Scaling, folder: Path) -> None:
     if len(delayed) > 1:
         for solver in delayed:
             _write(folder / f"{solver}-simulated", _delay_points(study.simulated, [solver]))
+    if len(projected) > 1:
+        for solver in projected:
+            _write(folder / f"{solver}-projected", _projection_points(study.projected, [solver]))
 
 
 def _folder_name(label: str) -> str:
@@ -72,6 +77,15 @@ def _delay_points(trials: Sequence[DelayTrial], solvers: Sequence[str]) -> list[
         (row.delay, {"simulated/updates": row.updates.median, "simulated/ratio": row.update_ratio})
         for row in trials
         if row.solver in solvers and row.updates
+    ]
+
+
+def _projection_points(trials: Sequence[Projection], solvers: Sequence[str]) -> list[_Point]:
+    names = "speedup", "update_ratio", "shared_writes"
+    return [
+        (row.threads, {f"projected/{name}": getattr(row, name) for name in names})
+        for row in trials
+        if row.solver in solvers
     ]
 
 

@@ -70,3 +70,14 @@ class DelayTrial(_Measurement):
     delay: int
     update_ratio: float | None  # to the updates with no delay
     last_step: float | None  # a step that diverges is shortened
+
+
+@dataclass(frozen=True, kw_only=True)
+class Projection(_Measurement):
+    """A solver on threads that were simulated in lockstep, and the speedup that this suggests."""
+
+    threads: int
+    update_ratio: float | None  # to the updates of one thread
+    shared_writes: float  # to cache lines, for each update
+    serial_share: float  # of a real fit on one thread
+    speedup: float | None  # projected; it leaves out memory bandwidth and the cost of those writes

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from raysolve.model.result import Result
-from raysolve.studies.scaling.measurements import Curve, DelayTrial, Spread, Timing
+from raysolve.studies.scaling.measurements import Curve, DelayTrial, Projection, Spread, Timing
+from raysolve.studies.scaling.projection import projected_speedup
 from raysolve.tracking.journal import LoggedRun
 from raysolve.tracking.records import EpochRecord
 from raysolve.tracking.scalars import rounding_of
@@ -19,6 +20,11 @@ class Setting(NamedTuple):
     n_threads: int = 1
     n_workers: int | None = None
     simulated_delay: int | None = None
+    simulated_threads: int | None = None
+
+    @property
+    def is_timed(self) -> bool:
+        return self.simulated_delay is None and self.simulated_threads is None
 
     @property
     def cores(self) -> int:
@@ -27,11 +33,15 @@ class Setting(NamedTuple):
     @property
     def baseline(self) -> "Setting":
         """One thread runs the serial kernel, with plain stores, whatever `sharing` says."""
+        if self.simulated_threads:
+            return Setting(self.solver, simulated_threads=1)
         return Setting(self.solver, simulated_delay=None if self.simulated_delay is None else 0)
 
     def __str__(self) -> str:
         if self.simulated_delay is not None:
             return f"{self.solver}, simulated delay {self.simulated_delay}"
+        if self.simulated_threads:
+            return f"{self.solver}, {_counted(self.simulated_threads, 'simulated thread')}"
         workers = f"{_counted(self.n_workers, 'worker')}, " if self.n_workers else ""
         return f"{self.solver}, {workers}{_counted(self.n_threads, 'thread')}"
 
@@ -75,7 +85,7 @@ class RepeatedFit:
     @property
     def typical(self) -> TimedFit:
         """The median repeat, or the one that missed the target."""
-        timed = self.setting.simulated_delay is None
+        timed = self.setting.is_timed
         ranked = sorted(self.fits, key=lambda one: one.seconds if timed else one.updates)
         return ranked[len(ranked) // 2 if self.reached else -1]
 
@@ -121,6 +131,18 @@ class RepeatedFit:
             delay=self.setting.simulated_delay or 0,
             update_ratio=_ratio(self.updates, undelayed.updates),
             last_step=self.typical.history[-1].step_size,
+        )
+
+    def projection(self, serial: "RepeatedFit", serial_share: float) -> Projection:
+        threads, last = self.setting.simulated_threads or 1, self.typical.history[-1]
+        ratio = _ratio(self.updates, serial.updates)
+        return Projection(
+            **self._common(),
+            threads=threads,
+            update_ratio=ratio,
+            shared_writes=(last.shared_writes or 0) / max(1, last.updates),
+            serial_share=serial_share,
+            speedup=ratio and projected_speedup(threads, serial_share, ratio),
         )
 
     def logged(self) -> LoggedRun:

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from raysolve.errors import InputError
-from raysolve.studies.scaling.measurements import DelayTrial, Timing
-from raysolve.studies.scaling.tables import Table, delay_table, timing_table
+from raysolve.studies.charts import Chart
+from raysolve.studies.scaling.charts import scaling_charts
+from raysolve.studies.scaling.measurements import DelayTrial, Projection, Timing
+from raysolve.studies.scaling.tables import Table, delay_table, projection_table, timing_table
 
 # Every released version must stay readable: add a fixture to tests/tracking with each new one.
 _FORMAT, _VERSION = "raysolve scaling", 1
@@ -31,6 +33,8 @@ class Scaling:
         One for each solver, number of threads and number of workers.
     simulated : tuple
         One for each solver and simulated delay.
+    projected : tuple
+        One for each solver and number of simulated threads.
     notes : tuple of str
         What to keep in mind when reading the figures.
     """
@@ -40,6 +44,7 @@ class Scaling:
     cores: int
     timings: tuple[Timing, ...] = field(repr=False)
     simulated: tuple[DelayTrial, ...] = field(repr=False)
+    projected: tuple[Projection, ...] = field(default=(), repr=False)
     notes: tuple[str, ...] = ()
 
     @property
@@ -64,12 +69,9 @@ class Scaling:
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw the charts into a .png, .svg or .pdf file."""
         from raysolve.studies.drawing import checked_format, save_charts  # loads matplotlib
-        from raysolve.studies.scaling.charts import scaling_charts
 
         kind = checked_format(Path(path))
-        save_charts(
-            scaling_charts(self.timings, self.simulated, self.target), _prepared(path), kind
-        )
+        save_charts(self._charts(), _prepared(path), kind)
 
     def __str__(self) -> str:
         return "\n\n".join([*map(str, self._tables()), *self._remarks()])
@@ -83,8 +85,12 @@ class Scaling:
         close = [(row, seconds) for row, seconds in usable if seconds <= limit]
         return min(close, key=lambda pair: (pair[0].cores, pair[1]))[0]
 
+    def _charts(self) -> list[Chart]:
+        return scaling_charts(self.timings, self.simulated, self.projected, self.target)
+
     def _tables(self) -> list[Table]:
         tables = [timing_table(self.timings, self.target), delay_table(self.simulated, self.target)]
+        tables.append(projection_table(self.projected, self.target))
         return [table for table in tables if table.rows]
 
     def _remarks(self) -> list[str]:
@@ -99,9 +105,11 @@ class Scaling:
 
     @classmethod
     def _from_json(cls, stored: Mapping[str, Any]) -> Self:
+        stored = {"projected": (), **stored}  # the first release wrote none
         values = {field.name: stored[field.name] for field in fields(cls)}
         values["timings"] = tuple(map(Timing._from_json, values["timings"]))
         values["simulated"] = tuple(map(DelayTrial._from_json, values["simulated"]))
+        values["projected"] = tuple(map(Projection._from_json, values["projected"]))
         values["notes"] = tuple(values["notes"])
         return cls(**values)
 

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import statistics
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -21,12 +22,14 @@ from raysolve.model.result import Result
 from raysolve.options import declared
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.settings import Settings
+from raysolve.studies.scaling.projection import serial_share
 from raysolve.studies.scaling.repeats import RepeatedFit, Setting
 from raysolve.studies.scaling.result import Scaling
 from raysolve.threads import machine_cores
 from raysolve.tracking.folder import checked_folder
 
 _DELAYS = 0, 1, 3, 10, 30, 100, 300, 1000
+_SIMULATED_THREADS = 1, 2, 4, 8, 16, 32, 64
 _MAX_EPOCHS = 200
 _NEARLY_ZERO = 1e-12
 _INSTEAD = {
@@ -48,6 +51,7 @@ def scale(
     target: float = 1e-6,
     repeats: int = 3,
     delays: bool | Sequence[int] | None = None,
+    simulated_threads: bool | int | Sequence[int] | None = None,
     optimum: float | Literal["auto"] | None = None,
     log_dir: str | os.PathLike[str] | None = None,
     progress: Callable[[str], object] | None = None,
@@ -72,6 +76,9 @@ def scale(
     delays : True or list of int, optional
         Also simulate these overlaps on one thread, and count the updates to the target. True
         means 0 to 1,000. It uses those of the solvers that can be delayed, or else asaga.
+    simulated_threads : True or list of int, optional
+        Also run so many threads in lockstep on one core, count their updates, and project the
+        speedup from that and the measured serial share. True means 1 to 64.
     optimum : float, optional
         By default it comes from a high-accuracy fit.
     log_dir : path, optional
@@ -94,8 +101,11 @@ def scale(
         checks.function("progress", progress)
     solvers = _checked_solvers(solver)
     settings = [*_timed(solvers, threads, workers), *_simulated(solvers, delays)]
+    settings += _in_lockstep(solvers, simulated_threads)
     if not settings:
-        raise InputError("there is nothing to measure: give threads or delays")
+        raise InputError(
+            "there is nothing to measure: give threads or delays, or simulated_threads"
+        )
     problem = _LoadedProblem(X, y, _checked_options(options), target, progress or (lambda _: None))
 
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -108,8 +118,13 @@ def scale(
             for fits in repeated.values():
                 if fits.reached:
                     problem.run_repeat(fits, repeat, repeats)
+        shares = {
+            setting.solver: problem.serial_share(fits.method, setting.solver, repeats)
+            for setting, fits in repeated.items()
+            if setting.simulated_threads == 1
+        }
 
-    study = _study(repeated, target, optimum, notes)
+    study = _study(repeated, shares, target, optimum, notes)
     if folder:
         _log(study, repeated.values(), folder)
     return study
@@ -136,7 +151,7 @@ class _LoadedProblem:
     def warm_up(self, settings: Sequence[Setting]) -> None:
         """Compile, start Ray, and refuse a setting that cannot run before others take time."""
         for setting in settings:
-            if setting.simulated_delay in (None, 0):
+            if setting.is_timed or setting == setting.baseline:
                 self._say(f"warming up {setting}")
                 self._has_gap = self._fit(setting, max_epochs=2).gap is not None
 
@@ -163,6 +178,16 @@ class _LoadedProblem:
         tol = self._target / (1 + self._target) if self._has_gap else 1e-14
         stopping = {"optimum": fits.optimum, "callback": fits.stop_at_target}
         fits.add(self._fit(fits.setting, tol=tol, seed=self._seed + repeat, **stopping))
+
+    def serial_share(self, method: str, asked_for: str, repeats: int) -> float:
+        """Of the method that the simulation ran."""
+        self._say(f"measuring the serial share of {method}")
+        arguments = self._problem | self._method | {"solver": method, "tol": self._target}
+        if asked_for == "auto" and "accelerate" in SOLVERS[method].support.settings:
+            arguments.setdefault("accelerate", True)
+        X, y = self._data
+        # The first may have to compile.
+        return statistics.median([serial_share(X, y, arguments) for _ in range(1 + repeats)][1:])
 
     def _fit(self, setting: Setting, **extra: Any) -> Result:
         cluster = self._cluster if setting.n_workers else None
@@ -226,15 +251,37 @@ def _simulated(solvers: Sequence[str], delays: Any) -> list[Setting]:
     return [Setting(name, simulated_delay=delay) for name in chosen for delay in with_none]
 
 
+def _in_lockstep(solvers: Sequence[str], threads: Any) -> list[Setting]:
+    if threads is None or threads is False:
+        return []
+    counts = _counts("simulated_threads", _SIMULATED_THREADS if threads is True else threads)
+    able = [name for name in SOLVERS if "simulated_threads" in SOLVERS[name].support.settings]
+    chosen = [name for name in solvers if name in ("auto", *able)] or ["asaga"]
+    with_one = sorted({1, *counts}) if counts else []
+    return [Setting(name, simulated_threads=count) for name in chosen for count in with_one]
+
+
 def _study(
-    repeated: dict[Setting, RepeatedFit], target: float, optimum: float, notes: list[str]
+    repeated: dict[Setting, RepeatedFit],
+    serial_shares: dict[str, float],
+    target: float,
+    optimum: float,
+    notes: list[str],
 ) -> Scaling:
-    timings, simulated = [], []
+    timings, simulated, projected = [], [], []
     for setting, fits in repeated.items():
-        if setting.simulated_delay is None:
-            timings.append(fits.timing(repeated[setting.baseline], _oversubscribed(setting)))
+        baseline = repeated[setting.baseline]
+        if setting.is_timed:
+            timings.append(fits.timing(baseline, _oversubscribed(setting)))
+        elif setting.simulated_threads:
+            projected.append(fits.projection(baseline, serial_shares[setting.solver]))
         else:
-            simulated.append(fits.delay_trial(repeated[setting.baseline]))
+            simulated.append(fits.delay_trial(baseline))
+    if projected:
+        notes.append(
+            "The projection is no measurement. It leaves out memory bandwidth, and the time that "
+            "writes to shared cache lines take."
+        )
     if any(row.workers for row in timings):
         notes.append("Times with workers include starting their processes; s/pass does not.")
     return Scaling(
@@ -243,6 +290,7 @@ def _study(
         cores=machine_cores(),
         timings=tuple(timings),
         simulated=tuple(simulated),
+        projected=tuple(projected),
         notes=tuple(notes),
     )
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from raysolve.studies.scaling.measurements import DelayTrial, Spread, Timing
+from raysolve.studies.scaling.measurements import DelayTrial, Projection, Spread, Timing
 
 NOTHING = "-"
 
@@ -62,7 +62,22 @@ def delay_table(trials: Sequence[DelayTrial], target: float) -> Table:
     )
 
 
-def solver_label(row: Timing | DelayTrial) -> str:
+def projection_table(trials: Sequence[Projection], target: float) -> Table:
+    columns = {
+        "solver": map(solver_label, trials),
+        "simulated threads": (str(row.threads) for row in trials),
+        "million updates (range)": (_spread(row.updates, unit=1e6) for row in trials),
+        "ratio": (figure(row.update_ratio, ".2f") for row in trials),
+        "shared writes": (f"{row.shared_writes:.1f}" for row in trials),
+        "serial share": (f"{row.serial_share:.1%}" for row in trials),
+        "projected speedup": (figure(row.speedup, ".1f") for row in trials),
+        "": map(_remark, trials),
+    }
+    title = f"Projection: updates to {target:g} with threads simulated on one core"
+    return Table(title, list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def solver_label(row: Timing | DelayTrial | Projection) -> str:
     return row.solver if row.solver == row.method else f"{row.solver} ({row.method})"
 
 
@@ -76,7 +91,7 @@ def _spread(spread: Spread | None, unit: float = 1) -> str:
     return f"{spread.median / unit:.3g} ({spread.low / unit:.3g}-{spread.high / unit:.3g})"
 
 
-def _remark(row: Timing | DelayTrial, other: str = "") -> str:
+def _remark(row: Timing | DelayTrial | Projection, other: str = "") -> str:
     course = row.curve.suboptimality
     miss = "" if row.reached else f"not reached: {min(course):.1e} in {len(course)} epochs"
     return "; ".join(filter(None, [miss, other]))
