@@ -34,7 +34,7 @@ def _matrices() -> Iterator[Any]:
 
 
 def _fit(X: Any, **options: Any) -> None:
-    y = np.arange(_ROWS) % (3 if options.get("loss") == "multinomial" else 2)
+    y = np.arange(X.shape[0]) % (3 if options.get("loss") == "multinomial" else 2)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         solve(X, y, max_epochs=3, seed=0, **options)
@@ -45,6 +45,13 @@ def _fit_every_form(solver: str, *losses: str) -> None:
         for loss in losses:
             _fit(X, solver=solver, loss=loss, n_threads=1)
             _fit(X, solver=solver, loss=loss, n_threads=2, l1=4e-3, l2=1e-4)
+
+
+def _use_hessian_products() -> None:
+    """Only a large problem does without the Hessian's matrix."""
+    X = sp.random_array((10_000, 3000), density=0.004, rng=0, format="csr")
+    for form in (X, X.astype(np.float32), X != 0):
+        _fit(form, solver="newton")
 
 
 def _use_files() -> None:
@@ -64,6 +71,7 @@ JOBS: dict[str, Callable[[], None]] = {
     "kromagnon": partial(_fit_every_form, "kromagnon", "logistic", "multinomial"),
     "sdca": partial(_fit_every_form, "sdca", "logistic", "squared"),
     "sdca for classes": partial(_fit_every_form, "sdca", "multinomial"),
+    "products": _use_hessian_products,
     "files": _use_files,
 }
 

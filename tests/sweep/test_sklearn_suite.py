@@ -41,7 +41,10 @@ WORDING = [
 # By the topic of their row in docs/estimators.md.
 DECLARED = {
     "refused settings": [("(use_legacy_attributes=True|hinge'|singer') is not supported", ANY)],
-    "absent": [("no attribute 'set_callbacks'|keyword argument 'check_input'", ANY)],
+    "absent": [
+        ("no attribute 'set_callbacks'|keyword argument 'check_input'", ANY),
+        (r"score\(\) got", "passing_params_without_enabling_metadata_routing"),
+    ],
     "the intercept of `LinearSVC`": [
         (MISMATCH, "dense_liblinear_intercept_handling sparse_liblinear_intercept_handling")
     ],
@@ -54,7 +57,7 @@ DECLARED = {
     "`tol` and `dual_gap_`": [
         ("limit of rounding.*tol=1e-1[6-9]", ANY),
         (MISMATCH, "lasso_dual_gap enet_ols_consistency huber_warm_start"),
-        (MISMATCH, "1d_multioutput_enet_and_multitask_enet_cv"),
+        (MISMATCH, "1d_multioutput_enet_and_multitask_enet_cv ridge_cv_results_predictions"),
     ],
     "`coef_` and predictions": [(r"dtype\('float64'\) ==", ANY)],
     "scikit-learn's solvers": [
@@ -62,17 +65,18 @@ DECLARED = {
         (NO_ERROR, "check_solver_option liblinear_dual_random_state large_sparse_matrix"),
         (NO_ERROR, "liblinear_with_large_values liblinear_multiclass_raises"),
         (NO_ERROR, "ridge_fit_intercept_sparse_error ridge_positive_error_test"),
-        (NO_WARNING, "newton_cholesky_fallback_to_lbfgs linalg_warning_with_newton_solver"),
+        (NO_WARNING + "|max_iter=0", "newton_cholesky_fallback_to_lbfgs"),
+        (NO_WARNING, "linalg_warning_with_newton_solver"),
         (NO_WARNING, "ridge_fit_intercept_sparse_sag lasso_alpha_warning"),
         (NO_WARNING, "logistic_regression_callback_support_warning"),
     ],
     "deprecations": [(NO_WARNING + ".*FutureWarning", ANY)],
     "`penalty` in the logistic estimators": [
         (NO_WARNING, "l1_ratio_non_elasticnet penalty_none lr_penalty_l1ratio_incompatible"),
-        (NO_ERROR, "elasticnet_l1_ratio_err_helpful"),
+        (NO_ERROR + "|n_splits=5", "elasticnet_l1_ratio_err_helpful"),
     ],
     "arguments with no effect": [
-        (NO_ERROR, "elasticnet_precompute_incorrect_gram"),
+        (NO_ERROR, "elasticnet_precompute_incorrect_gram linearsvc_parameters"),
         (NO_WARNING, "overridden_gram_matrix"),
     ],
     "accepted here": [

@@ -65,7 +65,8 @@ class RowSpace:
         """Parameters with the same margins. The workers must be at `params`."""
         [margins] = self._whole.team.each(_margins_at, self._pivots)
         coef = solve_triangular(self._triangle, margins - params[0], lower=True, check_finite=False)
-        return np.vstack([params[0] + self._whole.offset - self._objective.offset, coef])
+        intercept = params[0] + self._whole.offset - self._objective.offset
+        return np.ascontiguousarray(np.vstack([intercept, coef]))
 
     def _expanded(self, params: Array) -> Array:
         stats = self._whole.stats
