@@ -23,7 +23,7 @@ WORKLOADS = "flights", "reviews", "tfidf", "clicks"
 
 
 def updates():
-    for name in WORKLOADS[:3]:
+    for name in WORKLOADS[:3]:  # clicks would take too long
         X, y = workloads.load(name)
         for solver in ("auto", "asaga"):
             fit = partial(raysolve.solve, X, y, solver=solver, seed=0)

@@ -8,6 +8,7 @@ no outer step.
 
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -106,9 +107,10 @@ def kaczmarz(axes, _):
         A = sp.csr_array(A.multiply(1 / sp.linalg.norm(A, axis=1)[:, None]))
         b = A @ rng.standard_normal(columns)
         size = f"{rows} x {columns}"
-        raysolve.kaczmarz(A, b, maxiter=1)
+        published = partial(raysolve.kaczmarz, A, b, accelerate=False)
+        published(maxiter=1)
         for threads in (1, 2):
-            history = raysolve.kaczmarz(A, b, rtol=1e-6, n_threads=threads, seed=0).history
+            history = published(rtol=1e-6, n_threads=threads, seed=0).history
             errors = np.sqrt([2 * rows * r.objective / (b @ b) for r in history])
             curve(axes, f"{size}, {threads}", history, errors, lambda r: r.seconds)
         started = time.perf_counter()
