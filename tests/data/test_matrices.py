@@ -73,6 +73,7 @@ def test_faulty_npz(tmp_path, change, message):
 @pytest.mark.parametrize(
     "content",
     [MARKET, MARKET.replace("\n", "\r"), MARKET.encode("utf-16"), gzip.compress(MARKET.encode())],
+    ids=["plain", "cr", "utf-16", "gzip"],
 )
 def test_matrix_market(write, content):
     assert read_matrix(write("A", content)).toarray().tolist() == DENSE.tolist()

@@ -117,7 +117,7 @@ def test_faults_name_their_line(write, monkeypatch, line, message, end):
     [
         (b"", "is empty"),
         (b"# nothing\n\n", "no rows"),
-        (gzip.compress(b""), "no rows"),
+        (gzip.compress(b"", mtime=0), "no rows"),
         (b"1\n0\n", "no features"),
         (b"1:1\n2:1\n", "no labels"),
         (b"caf\xe9 1:1\n", "line 1.*encoding='cp1252'"),
