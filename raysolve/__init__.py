@@ -15,7 +15,7 @@ with _collection_paused():
     from raysolve.api.solve import solve
     from raysolve.cluster.options import ClusterOptions
     from raysolve.data import read
-    from raysolve.errors import ClusterError, ConvergenceWarning, InputError
+    from raysolve.errors import ClusterError, ConvergenceWarning, InputError, StorageError
     from raysolve.model.result import Result, load
     from raysolve.studies.report.report import report
     from raysolve.studies.scaling.result import Scaling
@@ -59,6 +59,7 @@ __all__ = [
     "Result",
     "Ridge",
     "Scaling",
+    "StorageError",
     "inspect",
     "kaczmarz",
     "load",

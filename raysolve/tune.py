@@ -17,11 +17,13 @@ from raysolve.api.inputs import checked_cluster, loaded, stays_remote
 from raysolve.api.solve import solve
 from raysolve.cluster.runtime import connect
 from raysolve.data.matrix import checked_matrix
+from raysolve.data.storage import Location, locate
 from raysolve.engine.checkpoint import FILE_NAME, CheckpointFolder
 from raysolve.errors import InputError
 from raysolve.model.result import Result
 from raysolve.threads import Threads
 from raysolve.tracking.records import EpochRecord
+from raysolve.uris import is_uri
 
 __all__ = ["load", "resources", "trainable"]
 
@@ -44,7 +46,7 @@ def trainable(X: Any, y: Any = None, **options: Any) -> Callable[[dict[str, Any]
     **options
         Arguments of `solve`; a trial's config overrides them. `n_threads` is 1 by default, and
         with `n_workers` it sets the trial's resources. A relative `log_dir` is inside each
-        trial's own folder, and an absolute one gets a subfolder for each trial.
+        trial's own folder, and an absolute one or a URI gets a subfolder for each trial.
     """
     _check_names(options)
     _resources_for(options)
@@ -89,7 +91,7 @@ def raysolve_fit(config: dict[str, Any], problem: tuple[Any, Any, dict[str, Any]
     options = fixed | config
     options["n_threads"] = options.get("n_threads") or 1
     if options.get("log_dir") is not None:
-        options["log_dir"] = _log_folder(Path(options["log_dir"]).expanduser())
+        options["log_dir"] = _log_folder(options["log_dir"])
     callback = options.pop("callback", None)
     with tempfile.TemporaryDirectory(prefix="raysolve-trial-") as folder:
         if earlier := tune.get_checkpoint():
@@ -126,10 +128,10 @@ def _shareable(X: Any, y: Any, validation: Any) -> tuple[Any, Any]:
     return X, validation
 
 
-def _log_folder(log_dir: Path) -> Path:
-    context = tune.get_context()
-    if log_dir.is_absolute():
-        return log_dir / context.get_trial_name()
+def _log_folder(log_dir: str | os.PathLike[str]) -> Path | Location:
+    context, log_dir = tune.get_context(), os.path.expanduser(log_dir)
+    if is_uri(log_dir) or os.path.isabs(log_dir):
+        return locate(log_dir) / context.get_trial_name()
     storage = context.get_storage()
     # For remote storage, Tune uploads the working folder if SyncConfig has sync_artifacts.
     local = isinstance(storage.storage_filesystem, fs.LocalFileSystem)

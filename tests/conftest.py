@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import settings
 
@@ -9,3 +11,22 @@ settings.load_profile("seeded")
 def private_cache(tmp_path_factory, monkeypatch):
     """Keeps cached optima out of the user's home."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    import s3  # moto is slow to import
+
+    with s3.running() as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch):
+    """A new bucket. AWS's libraries, here and in child processes, talk only to its server."""
+    for name in os.environ.copy():
+        if name.startswith("AWS_"):
+            monkeypatch.delenv(name)
+    for name, value in s3_server.environment.items():
+        monkeypatch.setenv(name, value)
+    return s3_server.new_bucket()

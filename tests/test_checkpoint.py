@@ -6,10 +6,10 @@ import sys
 import zipfile
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from pyarrow import fs
 
 import raysolve
 from raysolve.engine.checkpoint import FILE_NAME, CheckpointFolder
@@ -213,17 +213,15 @@ def test_a_uri_is_a_checkpoint_dir(tmp_path):
     assert "secret" not in str(refusal.value)
 
 
-def test_a_remote_file_system_holds_checkpoints(begun, tmp_path_factory):
-    root = tmp_path_factory.mktemp("bucket")
-    remote = CheckpointFolder("file:///folder")
-    remote._remote = fs.SubTreeFileSystem(str(root), fs.LocalFileSystem())
+def test_a_file_system_that_renames_holds_checkpoints(begun):
+    remote = CheckpointFolder("fsspec+memory:///renames/folder")
     remote.prepare()
     assert remote.read() is None
     checkpoint = CheckpointFolder(str(begun)).read()
     remote.write(checkpoint)
     remote.write(checkpoint)
     assert np.array_equal(remote.read().model.coef, checkpoint.model.coef)
-    assert [path.name for path in (root / "folder").iterdir()] == [FILE_NAME]
+    assert fsspec.filesystem("memory").find("/renames") == [f"/renames/folder/{FILE_NAME}"]
 
 
 def test_version_1_still_resumes(tmp_path):
@@ -232,6 +230,13 @@ def test_version_1_still_resumes(tmp_path):
     assert seen[0] == 4
     assert result.history[3].objective < result.history[2].objective
     assert result.objective == pytest.approx(raysolve.solve(X, y, **SLOW).objective, rel=1e-9)
+
+
+def test_version_1_still_resumes_from_a_bucket(bucket):
+    bucket.put("my run/", b"")  # the marker that it left for the folder
+    bucket.put(f"my run/{FILE_NAME}", (FIXTURES / "checkpoint-v1.raysolve").read_bytes())
+    folder = f"{bucket.uri}/my%20run/?region=us-east-1"
+    assert epochs_run(X, y, checkpoint_dir=folder, **SLOW)[1][0] == 4
 
 
 def test_a_fit_whose_automatic_l2_counted_weightless_rows_goes_on(tmp_path, caplog):

@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from raysolve.api.planning import PlannedFit
+from raysolve.data.storage.local import LocalPath
 from raysolve.engine.fingerprint import problem_fingerprint
 from raysolve.engine.task import Verdict, finish
 from raysolve.errors import InputError
-from raysolve.model.archive import replacing
 from raysolve.solvers.settings import Settings
 
 
@@ -34,6 +34,6 @@ def cached_optimum(fit: PlannedFit) -> float:
     # Without L2 the test goes as the square root of the suboptimality, so it needs fewer digits.
     verdict = find_optimum(fit, 1e-13 if task.penalty.strongly_convex else 1e-8)
     if verdict.converged:
-        with suppress(OSError), replacing(file) as draft:
-            draft.write(repr(verdict.objective).encode())
+        with suppress(OSError):
+            LocalPath(str(file)).write(repr(verdict.objective).encode())
     return verdict.objective

@@ -70,7 +70,7 @@ def with_checkpoints_l2(fit: PlannedFit, checkpoint_dir: PathName) -> PlannedFit
     if penalty.l2 in (0, 1 / n_rows):
         return fit
     begun = fit._replace(task=replace(fit.task, penalty=replace(penalty, l2=1 / n_rows)))
-    with suppress(InputError):  # the session refuses an unreadable checkpoint, with advice
+    with suppress(InputError, OSError):  # the session refuses an unreadable checkpoint
         folder = CheckpointFolder(os.fspath(checkpoint_dir))
         if (checkpoint := folder.read()) and checkpoint.fingerprint == problem_fingerprint(*begun):
             _log.warning(

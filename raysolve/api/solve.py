@@ -132,7 +132,7 @@ def solve(
         Held-out data, whose metrics go into each epoch's record.
     early_stopping : int, optional
         Stop after so many epochs without a better validation score, and return the best.
-    log_dir : path, optional
+    log_dir : path or URI, optional
         Where to write TensorBoard logs.
     optimum : float or "auto", optional
         The best objective, so that suboptimality can be logged. "auto" finds it by a very

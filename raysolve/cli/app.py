@@ -14,6 +14,7 @@ from raysolve.cli.commands.train import train
 from raysolve.cli.display.terminal import emit, say
 from raysolve.cli.interrupt import INTERRUPTED
 from raysolve.errors import ClusterError, ConvergenceWarning, InputError
+from raysolve.uris import redacted
 
 _FAILED, _BAD_INPUT = 1, 2
 
@@ -63,7 +64,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    say(f"Error: {message}")
+    say(f"Error: {redacted(message)}")
     return status
 
 

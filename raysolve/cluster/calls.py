@@ -7,7 +7,7 @@ from typing import Any
 import ray
 from ray import exceptions
 
-from raysolve.errors import ClusterError, InputError
+from raysolve.errors import ClusterError, InputError, StorageError
 
 Ref = Any  # a ray.ObjectRef
 Actor = Any  # a handle
@@ -32,7 +32,7 @@ class Lost(Exception):
 
 
 def gather(refs: Sequence[Ref]) -> list[Any]:
-    """The driver's `ray.get`. It raises `Lost`, `InputError` or `ClusterError`."""
+    """The driver's `ray.get`. It raises `Lost`, `InputError`, `StorageError` or `ClusterError`."""
     try:
         pending = list(refs)
         while pending:  # in short waits, since Ray looks for Ctrl-C only once a second
@@ -43,8 +43,8 @@ def gather(refs: Sequence[Ref]) -> list[Any]:
         cause: BaseException = error
         while isinstance(cause, exceptions.RayTaskError):
             cause = cause.cause
-        if isinstance(cause, InputError):
-            raise InputError(str(cause)) from None
+        if isinstance(cause, InputError | StorageError):
+            raise type(cause)(str(cause)) from None
         if isinstance(cause, _LOSSES):
             raise Lost(str(cause), isinstance(cause, exceptions.ObjectLostError)) from error
         raise ClusterError(f"a Ray worker raised {type(cause).__name__}: {cause}") from error

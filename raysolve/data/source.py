@@ -4,11 +4,12 @@ import codecs
 import os
 import sys
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any
 
 from raysolve.errors import InputError
+from raysolve.uris import redacted
 
 MAX_FEATURES = 2**28
 MAX_LINE_BYTES = 2**26
@@ -66,8 +67,12 @@ class Source:
     def name(self) -> str:
         """What messages call this data."""
         if len(self.paths) > 1:
-            return f"{self.paths[0]} and {len(self.paths) - 1} more"
-        return self.paths[0] if self.paths else "the table"
+            return f"{redacted(self.paths[0])} and {len(self.paths) - 1} more"
+        return redacted(self.paths[0]) if self.paths else "the table"
+
+    def __repr__(self) -> str:
+        shown = (f"{each.name}={getattr(self, each.name)!r}" for each in fields(self) if each.repr)
+        return f"Source({redacted(', '.join(shown))})"
 
     def check_options(self, format: str, name: str) -> None:
         """Refuse an option that `format` would ignore."""

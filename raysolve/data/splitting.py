@@ -8,13 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from raysolve.data.formats.detection import Layout, layout_of
+from raysolve.data.formats.detection import (
+    Layout,
+    Lookalike,
+    format_by_extension,
+    layout_of,
+    require_one_kind,
+)
 from raysolve.data.formats.part import Part
 from raysolve.data.source import Source
-from raysolve.data.storage.files import find_files
-from raysolve.errors import InputError
-
-_FAMILIES = {"csv": "table", "parquet": "table", "arrow": "table", "svmlight": "svmlight"}
+from raysolve.data.storage.files import find_all_files
+from raysolve.data.storage.location import SMALL_FILE_BYTES
 
 
 def split(source: Source, count: int) -> list[Part]:
@@ -24,17 +28,14 @@ def split(source: Source, count: int) -> list[Part]:
     """
     if source.frame is not None:
         return list(_table_slices(table_part(source, source.frame), count))
-    files = [file for path in source.paths for file in find_files(path, source.folder)]
-    wholes = [
-        Part(source, layout_of(file, source.format, source.encoding), file.size, file)
-        for file in files
-    ]
-    wholes[0] = replace(wholes[0], is_only_file=len(files) == 1)
-    _check_formats(source, wholes)
+    wholes = list(_whole_files(source))
+    _check_formats(source, [whole for whole in wholes if isinstance(whole.known_layout, Layout)])
     total = sum(whole.size for whole in wholes)
     parts: list[Part] = []
     for whole in wholes:
         pieces = math.ceil(count * whole.size / total)
+        if whole.file and whole.file.filesystem:
+            pieces = min(pieces, whole.size // SMALL_FILE_BYTES)
         if pieces > 1 and whole.layout == Layout("svmlight"):
             parts += _byte_ranges(whole, pieces)
         elif pieces > 1 and whole.layout == Layout("parquet"):
@@ -53,14 +54,24 @@ def table_part(source: Source, frame: Any) -> Part:
     return Part(replace(source, frame=None), Layout("arrow"), table.nbytes, table=table)
 
 
+def _whole_files(source: Source) -> Iterator[Part]:
+    """Of remote files, only the first with each extension is opened here."""
+    files = find_all_files(source.paths, source.folder)
+    opened: dict[str | None, Lookalike] = {}
+    for file in files:
+        extension = format_by_extension(file)
+        if file.filesystem and extension in opened:
+            yield Part(source, opened[extension], file.size, file)
+        else:
+            layout = layout_of(file, source.format, source.encoding)
+            opened.setdefault(extension, Lookalike(file.name, layout.format))
+            yield Part(source, layout, file.size, file, is_only_file=len(files) == 1)
+
+
 def _check_formats(source: Source, parts: list[Part]) -> None:
     first = parts[0]
     for part in parts:
-        if _FAMILIES.get(part.layout.format) != _FAMILIES.get(first.layout.format):
-            raise InputError(
-                f"{first.name} is {first.layout.format} but {part.name} is {part.layout.format}. "
-                "Name files of one kind, for example with a glob."
-            )
+        require_one_kind(first.name, first.layout.format, part.name, part.layout.format)
     # Where CSV and Parquet are mixed, the options for text are meant for the CSV.
     part = next((part for part in parts if part.layout.format == "csv"), first)
     source.check_options(part.layout.format, part.name)

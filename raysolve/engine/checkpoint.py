@@ -1,18 +1,16 @@
 """The checkpoint file: the model of the last finished epoch, and what it takes to go on."""
 
 import logging
-import os
-import secrets
-from contextlib import suppress
+import time
 from dataclasses import dataclass
-from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
+from raysolve.data.storage import locate, refusing
 from raysolve.engine.task import Setup, Verdict
-from raysolve.errors import InputError
+from raysolve.errors import InputError, StorageError
 from raysolve.jit import Array
 from raysolve.model import storage
-from raysolve.model.archive import read_archive, replacing, write_archive
+from raysolve.model.archive import read_archive, write_archive
 from raysolve.model.result import Result
 from raysolve.solvers.settings import Settings
 
@@ -22,6 +20,9 @@ FILE_NAME = "checkpoint.raysolve"
 _VERSION = 1
 _PLAIN_FIELDS = "fingerprint", "asked", "ended", "step_size"
 _OBJECTIVE = "loss", "l1", "l2", "group_penalty", "fit_intercept"
+
+# After waiting in vain for a store, the fit runs this many times as long before it tries again.
+_OUTAGE_FACTOR = 10
 
 _log = logging.getLogger("raysolve")
 
@@ -66,15 +67,16 @@ class Checkpointer:
 
     def __init__(self, location: str, fingerprint: str) -> None:
         self._folder, self.fingerprint = CheckpointFolder(location), fingerprint
-        self._failing = False
+        self._failing, self._next_try = False, 0.0
 
     def find(self) -> Checkpoint | None:
         self._folder.prepare()
         advice = "Delete it to start afresh, or choose another checkpoint_dir."
-        try:
-            checkpoint = self._folder.read()
-        except InputError as error:
-            raise InputError(f"{str(error).rstrip('.')}. {advice}") from None
+        with refusing(f"cannot read {self._folder.name}"):
+            try:
+                checkpoint = self._folder.read()
+            except InputError as error:
+                raise InputError(f"{str(error).rstrip('.')}. {advice}") from None
         if checkpoint is None or checkpoint.fingerprint == self.fingerprint:
             return checkpoint
         # Both can change for one reason: l2="auto" follows the rows, and targets follow the loss.
@@ -91,81 +93,49 @@ class Checkpointer:
 
     def keep(self, checkpoint: Checkpoint) -> None:
         """A full disk is no reason to lose a fit, so a failure is only a warning."""
+        if (started := time.monotonic()) < self._next_try and not checkpoint.ended:
+            return
         try:
             self._folder.write(checkpoint)
-            self._failing = False
+            self._failing, self._next_try = False, 0.0
         except OSError as error:
+            if isinstance(error, StorageError):
+                self._next_try = time.monotonic() + _OUTAGE_FACTOR * (time.monotonic() - started)
             if not self._failing:
                 _log.warning("Cannot write %s: %s. The fit goes on.", self._folder.name, error)
             self._failing = True
 
 
 class CheckpointFolder:
-    """A local path or a `pyarrow.fs` URI, for one fit's checkpoint."""
+    """A path or a URI, for one fit's checkpoint."""
 
     def __init__(self, location: str) -> None:
-        self._remote: Any = None
-        if "://" not in location:
-            self._folder = os.path.abspath(os.path.expanduser(location))
-            self.name = os.path.join(location, FILE_NAME)
-            return
-        from pyarrow import fs
-
-        scheme = location.partition("://")[0]  # messages leave out what may hold a password
-        try:
-            filesystem, self._folder = fs.FileSystem.from_uri(location)
-        except (OSError, ValueError) as error:
-            reason = str(error).replace(location, f"{scheme}://...")
-            raise InputError(f"checkpoint_dir cannot be opened: {reason}") from None
-        self._remote = None if isinstance(filesystem, fs.LocalFileSystem) else filesystem
-        self.name = f"{scheme}://{self._path}"
-
-    @property
-    def _path(self) -> str:
-        return f"{self._folder.rstrip('/')}/{FILE_NAME}"
+        self._file = locate(location) / FILE_NAME
+        self.name = str(self._file)
 
     def prepare(self) -> None:
-        """Create the folder, and clear away what a killed writer left."""
-        try:
-            if self._remote:
-                self._remote.create_dir(self._folder)
-                return
-            os.makedirs(self._folder, exist_ok=True)
-            for draft in Path(self._folder).glob(f".{FILE_NAME}.*.tmp"):
-                with suppress(OSError):
-                    draft.unlink()
-        except OSError as error:
-            raise InputError(f"cannot create {self.name}: {error.strerror or error}") from None
+        with refusing(f"checkpoint_dir cannot be opened: cannot create {self.name}"):
+            self._file.prepare()
 
     def read(self) -> Checkpoint | None:
+        """Raises InputError if it is damaged, and OSError if it cannot be read."""
         try:
-            file = self._remote.open_input_file(self._path) if self._remote else self._open()
+            with (
+                self._file.open() as file,
+                read_archive(file, self.name, "checkpoint", _VERSION) as (header, arrays),
+            ):
+                return _from_parts(header, arrays)
         except FileNotFoundError:
             return None
-        except OSError as error:
-            raise InputError(f"cannot read {self.name}: {error.strerror or error}") from None
-        with file, read_archive(file, self.name, "checkpoint", _VERSION) as (header, arrays):
-            return _from_parts(header, arrays)
+        except PermissionError:
+            if self._file.is_absent():
+                return None
+            raise
 
     def write(self, checkpoint: Checkpoint) -> None:
         """The earlier checkpoint stays whole until this one is. Raises OSError."""
-        parts = "checkpoint", _VERSION, *_to_parts(checkpoint)
-        if not self._remote:
-            with replacing(self._path) as file:
-                write_archive(file, *parts)
-            return
-        draft = f"{self._path}.{secrets.token_hex(4)}.tmp"
-        try:
-            with self._remote.open_output_stream(draft) as file:
-                write_archive(file, *parts)
-            self._remote.move(draft, self._path)
-        except BaseException:
-            with suppress(OSError):
-                self._remote.delete_file(draft)
-            raise
-
-    def _open(self) -> IO[bytes]:
-        return open(self._path, "rb")
+        with self._file.replacing() as file:
+            write_archive(file, "checkpoint", _VERSION, *_to_parts(checkpoint))
 
 
 def _to_parts(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Array]]:

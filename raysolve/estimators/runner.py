@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from raysolve.api.options import checked_fit_options
 from raysolve.api.path import path
 from raysolve.api.side_by_side import solve_side_by_side
 from raysolve.api.solve import solve
+from raysolve.data.storage import Location
 from raysolve.jit import Array
 from raysolve.model.result import Result
 from raysolve.tracking.records import EpochRecord
@@ -34,12 +34,12 @@ class Runner:
     """Solves without warning; see `complaints` and `warn`."""
 
     settings: dict[str, Any]  # the arguments that every call shares
-    log_dir: Path | None
+    log_dir: Location | None
 
     def solve(self, X: Any, y: Array, *, subfolder: str = "", **problem: Any) -> Result:
         if not self.settings["max_epochs"]:
             return _start_as_result(X, y, self.settings | problem)
-        log_dir = self.log_dir and self.log_dir / subfolder
+        log_dir: Any = self.log_dir and self.log_dir / subfolder
         with _quietly():
             return solve(X, y, log_dir=log_dir, **self.settings | problem)
 

@@ -3,16 +3,15 @@
 import io
 import os
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from raysolve import checks, data
+from raysolve.data.storage import locate, refusing
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import LOSSES
-from raysolve.model.archive import replacing
 from raysolve.model.metrics import metrics
 from raysolve.model.prediction import labels_from, margins_of
 from raysolve.model.storage import read_model, write_model
@@ -117,8 +116,8 @@ class Result:
         return metrics(LOSSES[self.loss], margins, y, sample_weight, self.classes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to a file. An earlier file stays whole until the new one is."""
-        with replacing(path) as file:
+        """Write the model to a path or a URI. An earlier file stays whole until the new one is."""
+        with locate(path).replacing() as file:
             write_model(file, vars(self))
 
     def __getstate__(self) -> bytes:
@@ -141,12 +140,9 @@ class Result:
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a model that `Result.save` or `raysolve train` wrote. Nothing in the file is run."""
-    try:
-        file = Path(path).expanduser().open("rb")
-    except OSError as error:
-        raise InputError(f"cannot read the model {path}: {error.strerror}") from None
-    with file:
-        return Result(**read_model(file, str(path)))
+    place = locate(path)
+    with refusing(f"cannot read the model {place}"), place.open() as file:
+        return Result(**read_model(file, str(place)))
 
 
 def load_like_training(X: Any, encoder: data.Encoder, *, need_target: bool) -> data.Dataset:

@@ -4,14 +4,15 @@ import io
 import math
 import re
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from pathlib import PurePath
+from typing import IO, Any
 
 from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from raysolve.data.storage import Location
 from raysolve.errors import InputError
 from raysolve.studies.charts import GUIDE, Chart, Line, Scale
 
@@ -40,14 +41,14 @@ _STYLE: list[Any] = [
 ]
 
 
-def checked_format(path: Path) -> str:
-    kind = path.suffix[1:].lower()
+def checked_format(path: Location) -> str:
+    kind = PurePath(path.name).suffix[1:].lower()
     if kind not in _FORMATS:
         raise InputError(f"cannot plot to {path}: its name must end in .png, .svg or .pdf")
     return kind
 
 
-def save_charts(charts: Sequence[Chart], path: Path, kind: str) -> None:
+def save_charts(charts: Sequence[Chart], file: IO[bytes], kind: str) -> None:
     if not charts:
         raise InputError("there is nothing to plot, since no fit reached the target")
     columns = min(len(charts), _COLUMNS)
@@ -56,7 +57,7 @@ def save_charts(charts: Sequence[Chart], path: Path, kind: str) -> None:
         figure = Figure((_WIDTH * columns, _HEIGHT * rows), layout="constrained")
         for place, chart in enumerate(charts, 1):
             _draw(chart, figure.add_subplot(rows, columns, place))
-        figure.savefig(path, format=kind, dpi=110)
+        figure.savefig(file, format=kind, dpi=110)
 
 
 def inline_svg(chart: Chart) -> str:

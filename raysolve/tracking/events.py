@@ -18,15 +18,15 @@ from tensorboardX.proto.event_pb2 import Event, SessionLog
 from tensorboardX.proto.summary_pb2 import Summary
 from tensorboardX.record_writer import masked_crc32c
 
+from raysolve.data.storage import Location
 from raysolve.tracking.folder import event_file_name
 
 
 class EventFile:
     """A new event file. What is added becomes visible at the next `flush`."""
 
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / event_file_name()
-        self._file = self.path.open("xb")
+    def __init__(self, folder: Location) -> None:
+        self._file = (folder / event_file_name()).appending()
         self._add(Event(wall_time=time.time(), file_version="brain.Event:2"))
         # Tells a running TensorBoard to forget what it has read from this folder before.
         self._add(Event(wall_time=time.time(), session_log=SessionLog(status=SessionLog.START)))

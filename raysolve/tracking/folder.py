@@ -4,9 +4,10 @@ import itertools
 import os
 import time
 from contextlib import suppress
-from pathlib import Path
+from fnmatch import fnmatchcase
 from typing import Any
 
+from raysolve.data.storage import Location, locate
 from raysolve.errors import InputError
 
 JOURNAL = "raysolve-run.jsonl"
@@ -15,13 +16,13 @@ STUDY_FITS = "fits"
 _EVENTS = "events.out.tfevents.{}.raysolve"
 
 
-def checked_folder(log_dir: Any) -> Path:
+def checked_folder(log_dir: Any) -> Location:
+    if isinstance(log_dir, Location):
+        return log_dir
     text = os.fspath(log_dir) if isinstance(log_dir, str | os.PathLike) else None
     if not isinstance(text, str) or not text or "\0" in text:
-        raise InputError(f"log_dir must be the path of a folder, not {log_dir!r}")
-    if "://" in text:
-        raise InputError(f"log_dir must be a local or mounted folder, not the URI {text}")
-    return Path(os.path.abspath(os.path.expanduser(text)))
+        raise InputError(f"log_dir must be the path or the URI of a folder, not {log_dir!r}")
+    return locate(text)
 
 
 def event_file_name() -> str:
@@ -30,23 +31,30 @@ def event_file_name() -> str:
     return _EVENTS.format(f"{seconds}.{nanoseconds:09}.{os.getpid()}")
 
 
-def event_files(folder: Path) -> list[Path]:
-    return sorted(folder.glob(_EVENTS.format("*")))
+def event_files(folder: Location) -> list[str]:
+    with suppress(PermissionError):  # a log can be written without the right to list
+        return [name for name in folder.files() if fnmatchcase(name, _EVENTS.format("*"))]
+    return []
 
 
-def set_aside(folder: Path) -> None:
+def set_aside(folder: Location) -> None:
     """Move the log that is here into a new subfolder, where TensorBoard shows it as its own run.
 
-    A fit that is still writing to it follows its open files there.
+    On a disk, a fit that is still writing to it follows its open files there.
     """
-    paths = [*event_files(folder), folder / JOURNAL, folder / STUDY]
-    if not (paths := [path for path in paths if path.exists()]):
+    if not (names := _log_files(folder)):
         return
-    for number in itertools.count(1):
-        shelf = folder / f"earlier-{number}"
-        with suppress(FileExistsError):
-            shelf.mkdir()
-            break
-    for path in paths:
+    shelves = (folder / f"earlier-{number}" for number in itertools.count(1))
+    shelf = next(shelf for shelf in shelves if not _log_files(shelf) and shelf.make_folder())
+    for name in names:
         with suppress(FileNotFoundError):  # another fit, starting just now, has moved it
-            path.rename(shelf / path.name)
+            (folder / name).move(shelf / name)
+
+
+def _log_files(folder: Location) -> list[str]:
+    names = event_files(folder)
+    for name in JOURNAL, STUDY:
+        with suppress(PermissionError):  # what S3 may say of a missing file
+            if (folder / name).is_file():
+                names.append(name)
+    return names

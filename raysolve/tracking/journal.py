@@ -3,9 +3,9 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Any
 
+from raysolve.data.storage import Location, Where, locate, refusing
 from raysolve.errors import InputError
 from raysolve.tracking.records import EpochRecord, RunInfo
 
@@ -23,8 +23,8 @@ class LoggedRun:
 
 
 class Journal:
-    def __init__(self, path: Path, info: RunInfo) -> None:
-        self._file = path.open("w", encoding="utf-8")
+    def __init__(self, path: Location, info: RunInfo) -> None:
+        self._file = path.appending()
         header = {"settings": dict(info.settings), "overlap_limit": info.overlap_limit}
         self._add({"format": _FORMAT, "version": _VERSION, **header})
 
@@ -41,13 +41,15 @@ class Journal:
         self._file.close()
 
     def _add(self, entry: Mapping[str, Any]) -> None:
-        self._file.write(json.dumps(entry, default=float) + "\n")
+        self._file.write(json.dumps(entry, default=float).encode() + b"\n")
 
 
-def read_journal(path: Path) -> LoggedRun:
+def read_journal(where: Where) -> LoggedRun:
     """A last line that was cut short, by a kill or a full disk, is left out."""
+    path = locate(where)
+    with refusing(f"cannot read {path}"):
+        *lines, _ = path.read().split(b"\n")
     try:
-        *lines, _ = path.read_bytes().split(b"\n")
         header, *entries = (json.loads(line) for line in lines if line.strip())
         if header["format"] != _FORMAT:
             raise ValueError(f"it is a {header['format']!r}")
@@ -62,7 +64,5 @@ def read_journal(path: Path) -> LoggedRun:
         return LoggedRun(dict(header["settings"]), history, converged, header["overlap_limit"])
     except InputError:
         raise
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path} is not a raysolve log, or is damaged: {error}") from None

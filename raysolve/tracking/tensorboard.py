@@ -4,9 +4,9 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
+from raysolve.data.storage import Location
 from raysolve.errors import InputError
 from raysolve.tracking.events import EventFile, overlap_histogram
 from raysolve.tracking.folder import JOURNAL, event_files, set_aside
@@ -19,7 +19,7 @@ from raysolve.tracking.scalars import epoch_scalars, other_axes
 class TensorBoardSink:
     """Writes an event file and a journal. If it cannot, it warns once and falls silent."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Location) -> None:
         self._folder, self._files = folder, ExitStack()
         self._open = self.failed = False
         self._epoch = 0
@@ -31,7 +31,6 @@ class TensorBoardSink:
         self._info = info
         self._session_end: Any = None
         with self._guarded():
-            self._folder.mkdir(parents=True, exist_ok=True)
             if not self._continues(info.history):
                 set_aside(self._folder)
             # A resumed fit writes its log afresh: the old one may run ahead of the checkpoint.
@@ -46,8 +45,8 @@ class TensorBoardSink:
             for record in info.history:
                 self._add(record)
             self._flush()
-            for path in superseded:
-                path.unlink(missing_ok=True)
+            for name in superseded:
+                (self._folder / name).discard()
             self._open = True
 
     def write(self, record: EpochRecord) -> None:

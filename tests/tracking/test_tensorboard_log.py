@@ -251,8 +251,8 @@ def test_a_disk_that_fills_gives_one_warning(tmp_path):
     assert not run.stderr
 
 
-@pytest.mark.parametrize("log_dir", ["s3://bucket/logs", "", 3, b"logs"])
-def test_log_dir_must_be_a_local_folder(problem, log_dir):
+@pytest.mark.parametrize("log_dir", ["", 3, b"logs"])
+def test_log_dir_must_name_a_folder(problem, log_dir):
     with pytest.raises(raysolve.InputError, match="log_dir must be"):
         raysolve.solve(*problem, log_dir=log_dir)
 

@@ -23,6 +23,7 @@ from raysolve.cluster.options import ClusterOptions
 from raysolve.errors import InputError
 from raysolve.losses import Loss
 from raysolve.model.result import load
+from raysolve.uris import is_uri
 
 
 @dataclass(frozen=True)
@@ -147,4 +148,6 @@ def _reading_threads(options: Options) -> int | None:
 
 
 def _is_vector_file(name: str | None) -> bool:
-    return name is not None and "." in name and os.path.isfile(os.path.expanduser(name))
+    if name is None or "." not in name:
+        return False
+    return is_uri(name) or os.path.isfile(os.path.expanduser(name))

@@ -1,6 +1,5 @@
 """`raysolve inspect`"""
 
-import os
 import zipfile
 from dataclasses import asdict
 from typing import Annotated, Any
@@ -23,7 +22,8 @@ from raysolve.cli.options.panels import (
     OBJECTIVE,
 )
 from raysolve.cli.options.values import Options
-from raysolve.errors import InputError
+from raysolve.data.storage import locate
+from raysolve.errors import InputError, StorageError
 from raysolve.model.result import Result, load
 
 Inputs = Annotated[
@@ -44,11 +44,14 @@ def inspect(paths: Inputs, top: Top = 20, json: Json = False, **flags: Any) -> N
 
 
 def _is_model(path: str) -> bool:
+    place = locate(path)
     try:
-        with zipfile.ZipFile(os.path.expanduser(path)) as archive:
+        with place.open() as file, zipfile.ZipFile(file) as archive:
             return "header.json" in archive.namelist()
+    except StorageError:
+        raise
     except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
-        return path.endswith(".model")  # `load` will say what is wrong with it
+        return place.name.endswith(".model")  # `load` will say what is wrong with it
 
 
 def _inspect_data(options: Options, json: bool) -> None:

@@ -5,22 +5,25 @@ import re
 import shlex
 import shutil
 import sysconfig
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from raysolve.cli.options.flags import is_config
 from raysolve.cli.options.values import Options
-from raysolve.data.storage.files import find_files
+from raysolve.data.storage import Location, locate, refusing
+from raysolve.data.storage.files import File, find_files
+from raysolve.data.storage.local import LocalPath
 from raysolve.errors import InputError
+from raysolve.uris import is_uri, redacted
 
 
 def checked_model_path(inputs: Sequence[str], options: Options) -> str:
     path = options.model or _default_model_path(inputs)
     check_writable(path, "the model", files_read(inputs, options))
+    model = locate(path).parts
     for folder in filter(None, [options.log_dir, options.checkpoint_dir]):
-        if Path(os.path.abspath(folder)).is_relative_to(os.path.abspath(path)):
+        if locate(folder).parts[: len(model)] == model:
             raise InputError(f"cannot write the model to {path}: {folder} will make it a folder")
     return path
 
@@ -35,22 +38,15 @@ def files_read(inputs: Sequence[str], options: Options) -> list[str]:
 
 def check_writable(path: str, what: str, inputs: Iterable[str]) -> None:
     """Refuse now a path that would fail, or destroy an input, once the work is done."""
-    refusal = f"cannot write {what} to {path}"
-    if "://" in path:
-        raise InputError(f"{refusal}: it must be a local or mounted file")
-    try:
-        target = Path(os.path.realpath(os.path.expanduser(path)))
-        if target.is_dir() or path.endswith(("/", os.sep)):
-            raise InputError(f"{refusal}: it is a folder. Name a file in it.")
-        if target.exists():
-            if not target.is_file():
-                raise InputError(f"{refusal}: it is not a regular file")
-            if any(map(target.samefile, _local_files(inputs))):
-                raise InputError(f"{refusal}: it is one of the input files")
-        folder = next(parent for parent in target.parents if parent.exists())
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"{refusal}: {error.strerror}") from None
+    place = locate(path)
+    with refusing(f"cannot write {what} to {place}"):
+        if _is_folder(place) or redacted(path).endswith(("/", os.sep)):
+            raise OSError("it is a folder. Name a file in it.")
+        if isinstance(place, LocalPath) and place.path.exists() and not place.is_file():
+            raise OSError("it is not a regular file")
+        if _is_among(place, inputs):
+            raise OSError("it is one of the input files")
+        place.check_writable()
 
 
 def tensorboard_command(log_dir: str) -> str:
@@ -60,19 +56,37 @@ def tensorboard_command(log_dir: str) -> str:
     if ours and ours != shutil.which(program):
         inside = Path(ours).parent.is_relative_to(Path.cwd()) and Path(ours).parent != Path.cwd()
         program = os.path.relpath(ours) if inside else ours
-    command = shlex.join([program, f"--logdir={os.path.expanduser(log_dir)}"])
+    command = shlex.join([program, f"--logdir={redacted(os.path.expanduser(log_dir))}"])
     return command if shutil.which(program) else f"pip install tensorboard && {command}"
 
 
 def _default_model_path(inputs: Sequence[str]) -> str:
     """In the current folder, named after the config or else the first data file."""
-    name = Path(next(filter(is_config, inputs), inputs[0])).name
+    name = Path(redacted(next(filter(is_config, inputs), inputs[0]))).name
     stem = re.match(r"[\w -]*", name)
     return f"{(stem and stem[0].strip(' -_')) or 'raysolve'}.model"
 
 
-def _local_files(patterns: Iterable[str]) -> Iterator[str]:
+def _is_folder(place: Location) -> bool:
+    if isinstance(place, LocalPath):
+        return place.path.is_dir()
+    with suppress(PermissionError):  # writing needs no right to list
+        return bool(place.files())
+    return False
+
+
+def _is_among(place: Location, patterns: Iterable[str]) -> bool:
+    with suppress(PermissionError):  # what S3 may say of a missing file
+        if not place.is_file():
+            return False
+        if isinstance(place, LocalPath):
+            local = [pattern for pattern in patterns if isinstance(locate(pattern), LocalPath)]
+            return any(place.path.samefile(file.path) for file in _files(local))
+        return any(file.name == str(place) for file in _files(filter(is_uri, patterns)))
+    return False
+
+
+def _files(patterns: Iterable[str]) -> Iterator[File]:
     for pattern in patterns:
-        if "://" not in pattern:
-            with suppress(InputError):  # reading it will say what is wrong
-                yield from (file.path for file in find_files(pattern, os.getcwd()))
+        with suppress(InputError):  # reading it will say what is wrong
+            yield from find_files(pattern, os.getcwd())

@@ -23,6 +23,7 @@ from raysolve.cli.options.values import checked
 from raysolve.errors import InputError
 from raysolve.studies.report.report import report as write_report
 from raysolve.studies.scaling.study import scale as study_scaling
+from raysolve.uris import redacted
 
 _PLOT_FORMATS = ".png", ".svg", ".pdf"
 
@@ -68,7 +69,7 @@ def scale(
         "simulated_threads": simulated_threads == "auto"
         or _counts("simulated_threads", simulated_threads),
     }
-    if plot and not plot.lower().endswith(_PLOT_FORMATS):
+    if plot and not redacted(plot).lower().endswith(_PLOT_FORMATS):
         raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, not as {plot} does")
     for path, what in ((plot, "the plot"), (save, "the study")):
         if path:
@@ -92,10 +93,10 @@ def scale(
     written = []
     if save:
         scaling.save(save)
-        written.append(("Study", save))
+        written.append(("Study", redacted(save)))
     if plot:
         scaling.plot(plot)
-        written.append(("Plot", plot))
+        written.append(("Plot", redacted(plot)))
     if options.log_dir:
         written.append(("TensorBoard", tensorboard_command(options.log_dir)))
     if json:
@@ -116,7 +117,7 @@ def report(
     """Compare runs on one self-contained HTML page."""
     check_writable(output, "the report", runs)
     write_report(runs, output)
-    emit_table([("Report", output)])
+    emit_table([("Report", redacted(output))])
 
 
 def _counts(name: str, text: str | None) -> list[int] | None:

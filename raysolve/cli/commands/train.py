@@ -30,6 +30,7 @@ from raysolve.cli.options.panels import (
 from raysolve.cli.options.values import Options
 from raysolve.errors import InputError
 from raysolve.model.result import Result
+from raysolve.uris import redacted
 
 Inputs = Annotated[
     list[str],
@@ -65,13 +66,15 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
         rows, held_out = _rows(options, progress)
         result = _fit(options, rows, held_out, progress)
     result.save(model)
+    model = redacted(model)
 
     if held_out and not held_out.encoder:
         held_out = inputs.load_held_out(held_out.X, result._reader, loss)
     scores = result.evaluate(held_out.X, held_out.y, held_out.sample_weight) if held_out else None
     seconds = time.perf_counter() - started
     if json:
-        run = {"validation": scores, "seconds": seconds, "model": model, "log_dir": options.log_dir}
+        log_dir = options.log_dir and redacted(options.log_dir)
+        run = {"validation": scores, "seconds": seconds, "model": model, "log_dir": log_dir}
         emit_json(fit_fields(result) | run)
         return
     lines = [*fit_rows(result), ("Time", f"{seconds:.1f} s")]

@@ -28,6 +28,7 @@ _EXTENSIONS = {
     **dict.fromkeys(["arrow", "feather", "ipc"], "arrow"),
     **{name: name for name in ["npz", "npy", "mtx"]},
 }
+_FAMILIES = {"csv": "table", "parquet": "table", "arrow": "table", "svmlight": "svmlight"}
 _SVMLIGHT_ROW = re.compile(
     r"^[ \t]*(([^\s,;|]+|[\d,]+)[ \t]+)?(qid:\S+[ \t]+)?\d+:[^\s:;,|]+(\s|$)", re.MULTILINE
 )
@@ -37,6 +38,31 @@ class Layout(NamedTuple):
     format: str
     encoding: str = "utf-8"
     compressed: bool = False
+
+
+class Lookalike(NamedTuple):
+    """Stands in for the layout of a remote file, which is left for its reader to find."""
+
+    name: str  # of a file with the same extension
+    format: str
+
+    def layout_of(self, file: File, format: str | None, encoding: str | None) -> Layout:
+        layout = layout_of(file, format, encoding)
+        require_one_kind(self.name, self.format, file.name, layout.format)
+        return layout
+
+
+def require_one_kind(name: str, format: str, other_name: str, other_format: str) -> None:
+    if _FAMILIES.get(format) != _FAMILIES.get(other_format):
+        raise InputError(
+            f"{name} is {format} but {other_name} is {other_format}. "
+            "Name files of one kind, for example with a glob."
+        )
+
+
+def format_by_extension(file: File) -> str | None:
+    extension = re.sub(r"\.(gz|bz2|xz|zstd?|zip)$", "", file.path.lower()).rpartition(".")[2]
+    return _EXTENSIONS.get(extension)
 
 
 def layout_of(file: File, format: str | None = None, encoding: str | None = None) -> Layout:
@@ -63,8 +89,7 @@ def _detect(file: File, head: bytes, encoding: str) -> str:
     text = head.decode(encoding, "replace").lstrip("\ufeff").replace("\r", "\n")
     if text.lower().startswith("%%matrixmarket"):
         return "mtx"
-    extension = re.sub(r"\.(gz|bz2|xz|zstd?|zip)$", "", file.path.lower()).rpartition(".")[2]
-    if extension in _EXTENSIONS:
-        return _EXTENSIONS[extension]
+    if named := format_by_extension(file):
+        return named
     text = re.sub("#.*", "", text)
     return "csv" if re.search("[,;\t|]", text) and not _SVMLIGHT_ROW.search(text) else "svmlight"

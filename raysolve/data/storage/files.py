@@ -1,7 +1,6 @@
 """Finding files, and opening them whatever compresses them."""
 
 import bz2
-import fnmatch
 import glob
 import gzip
 import lzma
@@ -9,16 +8,25 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path, PurePath
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from raysolve.errors import InputError
+from raysolve.data.parallel import thread_map
+from raysolve.data.storage import locate, refusing
+from raysolve.data.storage.local import LocalPath
+from raysolve.data.storage.location import PARALLEL_REQUESTS, is_hidden
+from raysolve.errors import InputError, StorageError
+from raysolve.uris import is_uri
 
-_URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+if TYPE_CHECKING:
+    from raysolve.data.storage.download import Download
+    from raysolve.data.storage.store import Store
+
 _COMPRESSIONS = {
     "gz": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
@@ -30,21 +38,22 @@ _READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFil
 _ZIP_ERRORS = (NotImplementedError, UnicodeDecodeError)  # from a damaged directory
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class File:
     name: str  # as the user would write it
-    path: str
+    path: str  # or a key in the store
     size: int
-    filesystem: Any = None  # of pyarrow.fs; None for a local path
+    filesystem: "Store | None" = None  # None for a local path
     partition: tuple[tuple[str, str], ...] = ()  # from folders named column=value
 
     @contextmanager
     def open_raw(self) -> Iterator[IO[bytes]]:
-        """The stored bytes, seekable. A failure to read them becomes an InputError."""
-        opener = self.filesystem.open_input_file if self.filesystem else _open_local
+        """The stored bytes, seekable. A refusal or damage becomes an InputError."""
         try:
-            with opener(self.path) as stream:
+            with _download(self).open() if self.filesystem else open(self.path, "rb") as stream:
                 yield stream
+        except StorageError:
+            raise
         except _READ_ERRORS + _ZIP_ERRORS as error:
             reason = getattr(error, "strerror", None) or f"damaged or cut short ({error})"
             raise InputError(f"{self.name} cannot be read: {reason}") from error
@@ -90,12 +99,10 @@ def compression_of(raw: IO[bytes]) -> str | None:
 
 def find_files(pattern: str, folder: str) -> list[File]:
     """The files that a path, folder, glob or URI stands for, in order of name."""
-    try:
-        files = _find_remote(pattern) if _URI.match(pattern) else _find_local(pattern, folder)
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"{pattern} cannot be read: {error}") from error
+    with refusing(f"{pattern} cannot be read"):
+        if "\0" in pattern:
+            raise OSError("the name has a NUL character")
+        files = _find(pattern, folder)
     if not files:
         raise InputError(f"{pattern}: no such file")
     # Jobs that write a folder of parts leave empty ones.
@@ -104,11 +111,39 @@ def find_files(pattern: str, folder: str) -> list[File]:
     return [file for file in files if file.size]
 
 
+def find_all_files(patterns: Sequence[str], folder: str) -> list[File]:
+    n_threads = PARALLEL_REQUESTS if any(map(is_uri, patterns)) else 1
+    found = thread_map(lambda pattern: find_files(pattern, folder), patterns, n_threads)
+    return [file for files in found for file in files]
+
+
 def find_file(path: str | os.PathLike[str], folder: str = "") -> File:
     files = find_files(os.fspath(path), folder or os.getcwd())
     if len(files) > 1:
         raise InputError(f"{path} stands for {len(files)} files, where one is needed")
     return files[0]
+
+
+@lru_cache(maxsize=4)
+def _download(file: File) -> "Download":
+    """A file is opened to tell its format and again to parse it, but fetched only once."""
+    from raysolve.data.storage.download import Download
+
+    assert file.filesystem
+    return Download(file.filesystem, file.path, file.size)
+
+
+def _find(pattern: str, folder: str) -> list[File]:
+    if isinstance(place := locate(pattern), LocalPath):
+        return _find_local(str(place.path) if is_uri(pattern) else pattern, folder)
+    from raysolve.data.storage.listing import find_objects
+    from raysolve.data.storage.remote import RemotePath
+
+    assert isinstance(place, RemotePath)
+    return [
+        File(place.store.name(key), key, size or 0, place.store, _partition(inner))
+        for (key, size), inner in find_objects(place.store, place.key).items()
+    ]
 
 
 def _find_local(pattern: str, folder: str) -> list[File]:
@@ -134,41 +169,8 @@ def _find_local(pattern: str, folder: str) -> list[File]:
     return list(files.values())
 
 
-def _find_remote(uri: str) -> list[File]:
-    from pyarrow import fs
-
-    filesystem, path = fs.FileSystem.from_uri(uri)
-    scheme = uri.partition("://")[0]  # names leave out the rest, which may hold a password
-    info = filesystem.get_file_info(path)
-    if info.is_file:
-        return [File(f"{scheme}://{path}", path, info.size, filesystem)]
-    segments = path.rstrip("/").split("/")
-    fixed = len(segments)
-    if info.type == fs.FileType.NotFound:
-        fixed = next((i for i, segment in enumerate(segments) if glob.has_magic(segment)), fixed)
-    root = "/".join(segments[:fixed])
-    listing = filesystem.get_file_info(fs.FileSelector(root, allow_not_found=True, recursive=True))
-    files = []
-    for info in sorted(listing, key=lambda info: info.path):
-        inner = info.path[len(root) :].lstrip("/")
-        if info.is_file and not _is_hidden(inner) and _matches(inner.split("/"), segments[fixed:]):
-            partition = () if segments[fixed:] else _partition(inner)
-            name = f"{scheme}://{info.path}"
-            files.append(File(name, info.path, info.size, filesystem, partition))
-    return files
-
-
-def _matches(segments: list[str], patterns: list[str]) -> bool:
-    """Whether a glob matches this path or a folder above it."""
-    if not patterns or not segments:
-        return not patterns
-    if patterns[0] == "**":
-        return _matches(segments, patterns[1:]) or _matches(segments[1:], patterns)
-    return fnmatch.fnmatchcase(segments[0], patterns[0]) and _matches(segments[1:], patterns[1:])
-
-
 def _is_hidden(path: str) -> bool:
-    return any(segment.startswith((".", "_")) for segment in PurePath(path).parts)
+    return any(map(is_hidden, PurePath(path).parts))
 
 
 def _partition(path: str) -> tuple[tuple[str, str], ...]:
@@ -177,7 +179,3 @@ def _partition(path: str) -> tuple[tuple[str, str], ...]:
         (unquote(column), unquote(value).replace("__HIVE_DEFAULT_PARTITION__", ""))
         for column, _, value in pairs
     )
-
-
-def _open_local(path: str) -> IO[bytes]:
-    return open(path, "rb")

@@ -2,34 +2,39 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
+from raysolve.data.storage import Location, locate, refusing
 from raysolve.errors import InputError
-from raysolve.model.archive import replacing
-from raysolve.model.result import Result, load
+from raysolve.model.result import Result
+from raysolve.model.storage import read_model
 from raysolve.studies.scaling.result import Scaling, read_scaling
 from raysolve.tracking.folder import JOURNAL, STUDY, STUDY_FITS
 from raysolve.tracking.journal import LoggedRun, read_journal
+from raysolve.uris import is_uri
 
 Run = str | os.PathLike[str] | Result | Scaling
 _Named = tuple[str, LoggedRun | Scaling]
 
 
-def report(runs: Run | Iterable[Run] | Mapping[str, Run], path: str | os.PathLike[str]) -> Path:
-    """Write one self-contained HTML page that compares runs, and return its path.
+def report(
+    runs: Run | Iterable[Run] | Mapping[str, Run], path: str | os.PathLike[str]
+) -> Path | str:
+    """Write one self-contained HTML page that compares runs, and return its path or its URI.
 
     Parameters
     ----------
     runs : a run, a list of runs, or a dict from name to run
         A run is a `log_dir` or a folder above several, a model file, a `Result`, a `Scaling`,
         or the file that `Scaling.save` wrote.
-    path : path
+    path : path or URI
         Its name must end in .html or .htm.
     """
     from raysolve.studies.report.page import page  # loads matplotlib
 
-    if not (isinstance(path, str | os.PathLike) and Path(path).suffix.lower() in (".html", ".htm")):
+    place = locate(path) if isinstance(path, str | os.PathLike) else None
+    if not (place and place.name.lower().endswith((".html", ".htm"))):
         raise InputError(f"the report's name must end in .html, but it is {str(path)!r}")
     found: dict[str, LoggedRun | Scaling] = {}
     for name, run in _given(runs):
@@ -41,12 +46,9 @@ def report(runs: Run | Iterable[Run] | Mapping[str, Run], path: str | os.PathLik
         {name: run for name, run in found.items() if isinstance(run, LoggedRun)},
         {name: run for name, run in found.items() if isinstance(run, Scaling)},
     )
-    try:
-        with replacing(path) as file:
-            file.write(text.encode(errors="replace"))  # a folder's name may be in any encoding
-    except OSError as error:
-        raise InputError(f"cannot write the report to {path}: {error.strerror}") from None
-    return Path(path).expanduser()
+    with refusing(f"cannot write the report to {place}"):
+        place.write(text.encode(errors="replace"))  # a folder's name may be in any encoding
+    return str(place) if is_uri(os.fspath(path)) else Path(path).expanduser()
 
 
 def _given(runs: Any) -> list[tuple[str | None, Any]]:
@@ -64,39 +66,38 @@ def _resolved(name: str | None, run: Any) -> Iterator[_Named]:
     elif not isinstance(run, str | os.PathLike):
         kinds = "a log folder, a model file, a Result or a Scaling"
         raise InputError(f"a run must be {kinds}, not a {type(run).__name__}")
-    elif (place := Path(run).expanduser()).is_dir():
-        yield from _in_folder(name, place)
     else:
-        yield name or place.name, _in_file(place)
+        place = locate(run)
+        with refusing(f"cannot read the run {place}"):
+            if place.is_file():
+                yield name or place.name, _in_file(place)
+            else:
+                yield from _in_folder(name, place)
 
 
-def _in_folder(name: str | None, root: Path) -> Iterator[_Named]:
+def _in_folder(name: str | None, root: Location) -> Iterator[_Named]:
     """Runs are named by their paths from `root`, so that the page reveals no others."""
-    found = []
-    for folder, subfolders, files in os.walk(root):
-        subfolders.sort()
-        if STUDY in files:
-            found.append(Path(folder, STUDY))
-            subfolders[:] = [sub for sub in subfolders if sub != STUDY_FITS]  # the study has these
-        if JOURNAL in files:
-            found.append(Path(folder, JOURNAL))
-    if not found:
-        raise InputError(f"there is no raysolve log in {root}, or in any folder below it")
-    for file in found:
-        below = file.parent.relative_to(root).parts
-        own = () if below and not name else (name or root.resolve().name,)
-        yield "/".join(own + below), _in_file(file)
+    paths = [PurePosixPath(path) for path in root.files(recursive=True)]
+    in_studies = {path.parent / STUDY_FITS for path in paths if path.name == STUDY}
+    logs = [p for p in paths if p.name in (STUDY, JOURNAL) and in_studies.isdisjoint(p.parents)]
+    if not logs:
+        raise InputError(
+            f"cannot read the run {root}: it is no file, and there is no raysolve log in it or in "
+            "any folder below it"
+        )
+    for log in sorted(logs, key=lambda path: (path.parent.parts, path.name != STUDY)):
+        below = log.parent.parts
+        own = () if below and not name else (name or root.name,)
+        yield "/".join(own + below), _in_file(root / str(log))
 
 
-def _in_file(path: Path) -> LoggedRun | Scaling:
-    if path.suffix == ".jsonl":
+def _in_file(path: Location) -> LoggedRun | Scaling:
+    if path.name.endswith(".jsonl"):
         return read_journal(path)
-    try:
-        with path.open("rb") as file:
-            is_json = b"{" in file.read(4)  # after any byte order mark
-    except OSError as error:
-        raise InputError(f"cannot read the run {path}: {error.strerror}") from None
-    return read_scaling(path) if is_json else _logged(load(path))
+    with path.open() as file:
+        if b"{" not in file.read(4):  # after any byte order mark
+            return _logged(Result(**read_model(file, str(path))))
+    return read_scaling(path)
 
 
 def _logged(result: Result) -> LoggedRun:

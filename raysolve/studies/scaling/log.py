@@ -3,11 +3,11 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
-from pathlib import Path
 
+from raysolve.data.storage import Location
 from raysolve.studies.scaling.charts import timing_series
 from raysolve.studies.scaling.measurements import DelayTrial, Projection, Timing
-from raysolve.studies.scaling.result import Scaling
+from raysolve.studies.scaling.result import Scaling, write_scaling
 from raysolve.tracking.events import EventFile
 from raysolve.tracking.folder import STUDY, STUDY_FITS, set_aside
 from raysolve.tracking.journal import LoggedRun
@@ -17,7 +17,7 @@ from raysolve.tracking.tensorboard import TensorBoardSink
 _Point = tuple[int, Mapping[str, float | None]]
 
 
-def log_scaling(study: Scaling, fits: Mapping[str, LoggedRun], folder: Path) -> None:
+def log_scaling(study: Scaling, fits: Mapping[str, LoggedRun], folder: Location) -> None:
     try:
         _log_charts(study, folder)
     except OSError as error:
@@ -32,7 +32,7 @@ def log_scaling(study: Scaling, fits: Mapping[str, LoggedRun], folder: Path) -> 
             break
 
 
-def _log_charts(study: Scaling, folder: Path) -> None:
+def _log_charts(study: Scaling, folder: Location) -> None:
     """The folder gets the fastest setting for each count; several series get a subfolder each."""
     series = timing_series(study.timings)
     delayed = list(dict.fromkeys(row.solver for row in study.simulated))
@@ -40,7 +40,7 @@ def _log_charts(study: Scaling, folder: Path) -> None:
     projected = list(dict.fromkeys(row.solver for row in study.projected))
     points = [*map(_timing_point, fastest), *_delay_points(study.simulated, delayed[:1])]
     _write(folder, [*points, *_projection_points(study.projected, projected[:1])])
-    study.save(folder / STUDY)
+    write_scaling(study, folder / STUDY)
     if len(series) > 1:
         for name, rows in series.items():
             _write(folder / _folder_name(name), map(_timing_point, rows))
@@ -89,8 +89,7 @@ def _projection_points(trials: Sequence[Projection], solvers: Sequence[str]) -> 
     ]
 
 
-def _write(folder: Path, points: Iterable[_Point]) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
+def _write(folder: Location, points: Iterable[_Point]) -> None:
     set_aside(folder)
     with closing(EventFile(folder)) as events:
         for step, values in points:

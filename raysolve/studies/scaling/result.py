@@ -4,9 +4,9 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
-from pathlib import Path
 from typing import Any, Self
 
+from raysolve.data.storage import Location, Where, locate, refusing
 from raysolve.errors import InputError
 from raysolve.studies.charts import Chart
 from raysolve.studies.scaling.charts import scaling_charts
@@ -63,15 +63,17 @@ class Scaling:
         return json.dumps(header | asdict(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the JSON to a file, which `report` can read."""
-        _prepared(path).write_text(self.to_json() + "\n", encoding="utf-8")
+        """Write the JSON to a path or a URI, which `report` can read."""
+        write_scaling(self, locate(path))
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Draw the charts into a .png, .svg or .pdf file."""
+        """Draw the charts into a .png, .svg or .pdf file, at a path or a URI."""
         from raysolve.studies.drawing import checked_format, save_charts  # loads matplotlib
 
-        kind = checked_format(Path(path))
-        save_charts(self._charts(), _prepared(path), kind)
+        place = locate(path)
+        kind = checked_format(place)
+        with place.replacing() as file:
+            save_charts(self._charts(), file, kind)
 
     def __str__(self) -> str:
         return "\n\n".join([*map(str, self._tables()), *self._remarks()])
@@ -114,9 +116,16 @@ class Scaling:
         return cls(**values)
 
 
-def read_scaling(path: Path) -> Scaling:
+def write_scaling(study: Scaling, path: Location) -> None:
+    path.write(study.to_json().encode() + b"\n")
+
+
+def read_scaling(where: Where) -> Scaling:
+    path = locate(where)
+    with refusing(f"cannot read {path}"):
+        content = path.read()
     try:
-        stored = json.loads(path.read_bytes())
+        stored = json.loads(content)
         if stored["format"] != _FORMAT:
             raise ValueError(f"it is a {stored['format']!r}")
         if stored["version"] > _VERSION:
@@ -124,13 +133,5 @@ def read_scaling(path: Path) -> Scaling:
         return Scaling._from_json(stored)
     except InputError:
         raise
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path} is not the output of scale, or is damaged: {error}") from None
-
-
-def _prepared(path: str | os.PathLike[str]) -> Path:
-    target = Path(path).expanduser()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    return target

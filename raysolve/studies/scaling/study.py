@@ -5,7 +5,6 @@ import os
 import statistics
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +16,7 @@ from raysolve.api.optimum import find_optimum
 from raysolve.api.options import checked_fit_options, checked_loss
 from raysolve.api.planning import open_fit
 from raysolve.api.solve import solve
+from raysolve.data.storage import Location
 from raysolve.errors import ConvergenceWarning, InputError
 from raysolve.model.result import Result
 from raysolve.options import declared
@@ -81,7 +81,7 @@ def scale(
         speedup from that and the measured serial share. True means 1 to 64.
     optimum : float, optional
         By default it comes from a high-accuracy fit.
-    log_dir : path, optional
+    log_dir : path or URI, optional
         Where to write the study, and each setting's median fit, for TensorBoard and `report`.
     progress : callable, optional
         Called with a line of text before each fit.
@@ -304,7 +304,7 @@ def _oversubscribed(setting: Setting) -> bool:
     return setting.cores > machine_cores()
 
 
-def _log(study: Scaling, repeated: Iterable[RepeatedFit], folder: Path) -> None:
+def _log(study: Scaling, repeated: Iterable[RepeatedFit], folder: Location) -> None:
     """After the timing, so that logging is no part of it."""
     from raysolve.studies.scaling.log import log_scaling  # loads tensorboardX
 
