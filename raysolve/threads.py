@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -55,13 +55,13 @@ def _openmp_threads() -> int | None:
 
 def _ray_cpus() -> int | None:
     """The whole CPUs, and at least one, of the Ray task or actor that we run in."""
-    worker = getattr(sys.modules.get("ray._private.worker"), "global_worker", None)
-    if worker is None or not worker.connected:
+    ray: Any = sys.modules.get("ray")
+    if not (hasattr(ray, "get_runtime_context") and ray.is_initialized()):
         return None
-    ray = sys.modules["ray"]
-    if worker.mode != ray.WORKER_MODE:
+    context = ray.get_runtime_context()
+    if getattr(context.worker, "mode", None) != ray.WORKER_MODE:
         return None
-    cpus = ray.get_runtime_context().get_assigned_resources().get("CPU")
+    cpus = context.get_assigned_resources().get("CPU")
     return max(int(cpus), 1) if cpus else None
 
 

@@ -16,6 +16,7 @@ from raysolve import checks, data
 from raysolve.api.inputs import checked_cluster, loaded, stays_remote
 from raysolve.api.solve import solve
 from raysolve.cluster.runtime import connect
+from raysolve.cluster.shipping import require_everywhere
 from raysolve.data.matrix import checked_matrix
 from raysolve.data.storage import Location, locate
 from raysolve.engine.checkpoint import FILE_NAME, CheckpointFolder
@@ -55,6 +56,7 @@ def trainable(X: Any, y: Any = None, **options: Any) -> Callable[[dict[str, Any]
     if not (options.get("n_workers") and stays_remote(X, y, options.get("sample_weight"))):
         X, options["validation"] = _shareable(X, y, options.get("validation"))
     connect(cluster.address)
+    require_everywhere(cluster.placement_timeout)
     sizes = {name: options.get(name) for name in ("n_workers", "n_threads")}
     trial = tune.with_parameters(raysolve_fit, problem=(X, y, options))
     return tune.with_resources(trial, lambda config: _resources_for(sizes | config))

@@ -11,6 +11,7 @@ from raysolve.cluster.calls import Actor, Lost, Ref, gather
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.placement import place
 from raysolve.cluster.runtime import connect
+from raysolve.cluster.shipping import runtime_env_for
 from raysolve.cluster.team import RayTeam, ShardWorker
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import Epoch, FitState, Setup, Task
@@ -58,6 +59,7 @@ class ActorGroup:
         with ExitStack() as stack:
             self._placement = placement = place(request, options)
             stack.callback(placement.release)
+            code = {"runtime_env": runtime_env_for(placement, self._timeout)}
 
             def owned(actor: Actor) -> Actor:
                 stack.callback(ray.kill, actor)
@@ -65,14 +67,14 @@ class ActorGroup:
 
             self.sizes = [bundle.threads for bundle in placement.bundles]
             self.workers = [
-                owned(_ShardWorker.options(**bundle.options).remote(index, bundle.threads))
+                owned(_ShardWorker.options(**bundle.options, **code).remote(index, bundle.threads))
                 for index, bundle in enumerate(placement.bundles)
             ]
             # Beside the driver, which then maps each epoch's parameters instead of fetching them.
             # It reserves no core, since it works only while the workers wait.
             here = NodeAffinitySchedulingStrategy(self._home, soft=True)
             self.coordinator = owned(
-                _Coordinator.options(num_cpus=0, scheduling_strategy=here).remote()
+                _Coordinator.options(num_cpus=0, scheduling_strategy=here, **code).remote()
             )
             self._nodes = [worker.node.remote() for worker in self.workers]
             self._cleanup = stack.pop_all()

@@ -8,10 +8,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import ray
-from ray._private.state import available_resources_per_node
 from ray.util.placement_group import PlacementGroup
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
+from raysolve.cluster.internals import free_resources
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.runtime import is_embedded
 from raysolve.errors import ClusterError
@@ -150,7 +150,7 @@ def _node_cores() -> dict[str, int]:
 
 
 def _free_cores() -> dict[str, int]:
-    free = available_resources_per_node()
+    free = free_resources()
     return {node: int(free.get(node, {}).get("CPU", 0)) for node in _node_cores()}
 
 

@@ -1,7 +1,9 @@
 import logging
 import os
+import secrets
 import time
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,7 +11,18 @@ import ray
 import scipy.sparse as sp
 from ray.cluster_utils import Cluster
 
-from raysolve.cluster.runtime import loopback_only
+from raysolve.cluster import internals
+from raysolve.cluster.private_ray import loopback_settings
+
+
+@contextmanager
+def loopback_only(home):
+    """Ray processes that start in this block stay on loopback, and share a token."""
+    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    with mock.patch.dict(os.environ, loopback_settings(home) | token), internals.loopback_driver():
+        internals.reload_authentication()
+        yield
+    internals.reload_authentication()
 
 
 class Nodes:

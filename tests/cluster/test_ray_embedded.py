@@ -6,48 +6,18 @@ import re
 import shutil
 import signal
 import socket
-import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
+from scripts import session, start, wait_until
 
 import raysolve
-
-PROBLEM = """
-import os, sys, numpy as np, raysolve
-X = np.random.default_rng(0).normal(size=(400, 8))
-y = X[:, 0] + np.cos(np.arange(400) ** 2) > 0
-"""
-
-
-def start(script, home, *prefix):
-    """In a session of its own, which Ray's processes inherit."""
-    env = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")}
-    env |= {"HOME": str(home)}
-    command = [*prefix, sys.executable, "-c", PROBLEM + script]
-    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    return subprocess.Popen(command, env=env, text=True, start_new_session=True, **pipes)
-
-
-def session(leader):
-    """The command line of each live process in a session."""
-    found = {}
-    for entry in Path("/proc").glob("[0-9]*"):
-        with suppress(OSError):
-            if os.getsid(int(entry.name)) == leader.pid:
-                found[int(entry.name)] = (entry / "cmdline").read_text()
-    return {pid: command for pid, command in found.items() if command}
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 20
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
+from raysolve.cluster.private_ray import PrivateRay
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
@@ -103,6 +73,117 @@ except KeyboardInterrupt:
         finally:
             process.kill()
     assert process.returncode == 0
+
+
+@pytest.fixture
+def scratch(monkeypatch):
+    """Where the private Ray keeps its files. pytest's own folders are too deep for its sockets."""
+    with tempfile.TemporaryDirectory(dir="/tmp", prefix="r") as folder:
+        monkeypatch.setenv("TMPDIR", folder)
+        yield Path(folder)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_it_disturbs_no_thread_or_fork_wants_a_token_and_ends_with_sigterm(tmp_path, scratch):
+    script = """
+import grpc, multiprocessing, pytest, ray, threading, time
+os.environ["RAY_AUTH_MODE"] = "disabled"
+seen, ours, started = set(), [], threading.Event()
+def watch():
+    while not started.wait(0.02):
+        seen.add((os.environ["HOME"], os.environ["RAY_AUTH_MODE"]))
+        ours.append(f"OURS_{len(ours)}")
+        os.environ[ours[-1]] = "1"
+threading.Thread(target=watch).start()
+raysolve.solve(X, y, n_workers=1)
+started.set()
+assert seen == {(os.environ["HOME"], "disabled")}
+assert len(ours) > 10 and set(ours[:-1]) <= os.environ.keys()
+
+channel = grpc.insecure_channel(ray.get_runtime_context().gcs_address)
+with pytest.raises(grpc.RpcError) as refusal:
+    channel.unary_unary("/ray.rpc.NodeInfoGcsService/GetAllNodeInfo")(b"", timeout=20)
+assert refusal.value.code() == grpc.StatusCode.UNAUTHENTICATED
+channel.close()
+
+def child():
+    with pytest.raises(raysolve.ClusterError, match="forked.*spawn"):
+        raysolve.solve(X, y, n_workers=1)
+    print(os.getpid(), raysolve.solve(X, y).converged, flush=True)
+    time.sleep(60)
+multiprocessing.get_context("fork").Process(target=child).start()
+input()
+"""
+    with start(script, tmp_path) as process:
+        try:
+            answer = process.stdout.readline().split()
+            assert answer[1:] == ["True"], process.communicate("\n", timeout=90)[1]
+            assert list(scratch.glob("raysolve-*/ray/session_*"))
+            process.terminate()
+            # The forked child lives on, and must not keep Ray alive.
+            wait_until(lambda: list(session(process)) == [int(answer[0])])
+            assert not list(scratch.iterdir())
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+@pytest.mark.sweep
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("running", ["ray_host.py", "gcs_server", "raylet", "ray::ShardWorker"])
+@pytest.mark.parametrize("whom", ["the caller", "every process"])
+def test_sigterm_at_any_moment_leaves_nothing(tmp_path, scratch, running, whom):
+    with start("raysolve.solve(X, y, n_workers=1); input()", tmp_path) as process:
+        wait_until(lambda: running in str(session(process)))
+        time.sleep(0.2)
+        for pid in [process.pid] if whom == "the caller" else session(process):
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGTERM)
+        wait_until(lambda: not session(process))
+    assert not list(scratch.iterdir())
+
+
+@pytest.mark.sweep
+def test_a_ray_of_ones_own_can_follow_and_a_fork_of_it_is_refused(tmp_path, scratch):
+    script = """
+import glob, pathlib, pytest, ray
+from raysolve.cluster import internals, private_ray, runtime
+for _ in range(2):
+    assert raysolve.solve(X, y, n_workers=1).converged and runtime.is_embedded()
+    ray.shutdown()
+    assert not glob.glob(os.environ["TMPDIR"] + "/raysolve-*")
+os.environ.update(private_ray.loopback_settings(pathlib.Path.home()))
+with internals.loopback_driver():
+    ray.init("local", num_cpus=1, include_dashboard=False)
+assert raysolve.solve(X, y, n_workers=1).converged and not runtime.is_embedded()
+if (child := os.fork()) == 0:
+    with pytest.raises(raysolve.ClusterError, match="forked"):
+        raysolve.solve(X, y, n_workers=1)
+    sys.exit(7)
+assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
+assert raysolve.solve(X, y, n_workers=1).converged
+"""
+    with start(script, tmp_path) as process:
+        try:
+            errors = process.communicate(timeout=150)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 0, errors
+
+
+@pytest.mark.parametrize(
+    "name", ["_private.ray_constants.ENABLE_RAY_CLUSTER", "_raylet.AuthenticationTokenLoader"]
+)
+def test_it_is_refused_by_a_ray_that_could_not_protect_it(monkeypatch, scratch, name):
+    monkeypatch.delattr(f"ray.{name}")
+    with pytest.raises(raysolve.ClusterError, match=rf"has no ray\.{name}.*Call ray\.init"):
+        PrivateRay().start()
+    assert not list(scratch.iterdir())
+
+
+def test_one_file_names_the_private_parts_of_ray():
+    sources = Path(raysolve.__file__).parent.rglob("*.py")
+    naming = [path.name for path in sources if re.search(r"\bray\._(?!_)", path.read_text())]
+    assert naming == ["internals.py"]
 
 
 def test_bad_input_is_refused_before_ray_is_imported_or_started(tmp_path):
