@@ -7,12 +7,11 @@ or, through the tunnel that `ray dashboard configs/cluster/aws.yaml` opens:
 
     ray job submit --working-dir examples -- python cluster_train.py 's3://bucket/*.svm' --nodes 4
 
-The model, the TensorBoard logs and the checkpoint stay on the head, in --out. Submitting the same
-command again resumes from the checkpoint.
+The model, the TensorBoard logs and the checkpoint go to --out, a folder on the head or a URI.
+Submitting the same command again resumes from the checkpoint.
 """
 
 import argparse
-from pathlib import Path
 
 import raysolve
 
@@ -22,9 +21,9 @@ parser.add_argument("--target", help="the column of labels, for tables")
 parser.add_argument("--l1", type=float, default=0.0)
 parser.add_argument("--nodes", type=int, default=1, help="how many to wait for")
 # A job's own working directory is temporary, so the default is outside it.
-parser.add_argument("--out", type=Path, default=Path("~/raysolve-out"))
+parser.add_argument("--out", default="~/raysolve-out", help="a folder or a URI")
 arguments = parser.parse_args()
-out = arguments.out.expanduser()
+out = arguments.out.rstrip("/")
 
 
 def show(record):
@@ -40,10 +39,10 @@ result = raysolve.solve(
     cluster=raysolve.ClusterOptions(
         address="auto", min_nodes=arguments.nodes, placement_timeout=600
     ),
-    log_dir=out / "logs",
-    checkpoint_dir=out / "checkpoint",
+    log_dir=f"{out}/logs",
+    checkpoint_dir=f"{out}/checkpoint",
     callback=show,
 )
-result.save(out / "model.raysolve")
+result.save(f"{out}/model.raysolve")
 print(f"{result.message} {result.n_samples} rows on {result.settings['n_workers']} nodes.")
-print(f"Saved {out / 'model.raysolve'}")
+print("Saved model.raysolve")

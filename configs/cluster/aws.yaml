@@ -1,4 +1,4 @@
-# Four machines on AWS. `ray up` needs boto3 and your credentials.
+# Four machines on AWS. `ray up` needs boto3, your credentials, and the roles of aws-roles.yaml.
 #
 #   make wheel && ray up configs/cluster/aws.yaml
 #
@@ -23,6 +23,7 @@ available_node_types:
     node_config: &machine
       InstanceType: m7i.4xlarge
       ImageId: resolve:ssm:/aws/service/canonical/ubuntu/server/24.04/stable/current/amd64/hvm/ebs-gp3/ami-id
+      IamInstanceProfile: {Name: raysolve-head}
       BlockDeviceMappings:
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 200, VolumeType: gp3}
@@ -30,9 +31,9 @@ available_node_types:
     min_workers: 3
     max_workers: 3
     resources: {}
-    # Ray gives only the head a role. For workers to read a private bucket, give them one:
-    #   node_config: {<<: *machine, IamInstanceProfile: {Name: YOUR_PROFILE}}
-    node_config: {<<: *machine}
+    node_config:
+      <<: *machine
+      IamInstanceProfile: {Name: raysolve-worker}
 
 # Paths on the right are relative to where `ray up` runs: the top of the repository.
 file_mounts:

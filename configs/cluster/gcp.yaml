@@ -1,4 +1,5 @@
 # Four machines on Google Cloud. `ray up` needs google-api-python-client and your credentials.
+# Replace your-project, which stands here twice.
 #
 #   make wheel && ray up configs/cluster/gcp.yaml
 #
@@ -33,8 +34,13 @@ available_node_types:
     min_workers: 3
     max_workers: 3
     resources: {CPU: 16}
-    # For workers to read a private bucket, add serviceAccounts here.
-    node_config: {<<: *machine}
+    node_config:
+      <<: *machine
+      # `ray up` makes this account, but gives it only to the head. Through this scope, workers
+      # can use the project's buckets and nothing else.
+      serviceAccounts:
+        - email: ray-autoscaler-sa-v1@your-project.iam.gserviceaccount.com
+          scopes: ["https://www.googleapis.com/auth/devstorage.read_write"]
 
 # Paths on the right are relative to where `ray up` runs: the top of the repository.
 file_mounts:

@@ -20,6 +20,8 @@ spec:
       rayStartParams: {disable-usage-stats: "true"}
       template: &pod
         spec:
+          # The image runs as the user ray, of group 100, and a new volume belongs to root.
+          securityContext: {fsGroup: 100, fsGroupChangePolicy: OnRootMismatch}
           containers:
             - name: ray
               image: YOUR_REGISTRY/raysolve:0.1.0

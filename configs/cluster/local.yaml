@@ -1,4 +1,5 @@
-# Your own machines. Each needs Python 3.11 or later with venv, rsync, and ssh on port 22.
+# Your own machines. Each needs rsync, ssh on port 22, and a python3 of 3.11 or later with venv.
+# Ray refuses a node whose Python differs from the head's, even in its last number.
 #
 #   make wheel && ray up configs/cluster/local.yaml
 #

@@ -145,7 +145,7 @@ def test_sigterm_at_any_moment_leaves_nothing(tmp_path, scratch, running, whom):
 @pytest.mark.sweep
 def test_a_ray_of_ones_own_can_follow_and_a_fork_of_it_is_refused(tmp_path, scratch):
     script = """
-import glob, pathlib, pytest, ray
+import atexit, glob, pathlib, pytest, ray
 from raysolve.cluster import internals, private_ray, runtime
 for _ in range(2):
     assert raysolve.solve(X, y, n_workers=1).converged and runtime.is_embedded()
@@ -158,7 +158,8 @@ assert raysolve.solve(X, y, n_workers=1).converged and not runtime.is_embedded()
 if (child := os.fork()) == 0:
     with pytest.raises(raysolve.ClusterError, match="forked"):
         raysolve.solve(X, y, n_workers=1)
-    sys.exit(7)
+    atexit._run_exitfuncs()  # which must leave the parent connected
+    os._exit(7)
 assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
 assert raysolve.solve(X, y, n_workers=1).converged
 """

@@ -9,7 +9,9 @@ import venv
 from pathlib import Path
 
 import pytest
+import ray
 import yaml
+from packaging.version import Version
 from ray.autoscaler._private.util import prepare_config, validate_config
 from sklearn.datasets import dump_svmlight_file
 
@@ -27,6 +29,7 @@ ENVIRONMENT = {
 }
 
 
+@pytest.mark.skipif(Version(ray.__version__) < Version("2.61"), reason="the files pin Ray 2.61")
 @pytest.mark.parametrize("provider", ["local", "aws", "gcp"])
 def test_launcher_files_are_valid_and_replace_rays_unsafe_defaults(provider):
     config = prepare_config(yaml.safe_load((CONFIGS / f"{provider}.yaml").read_text()))
@@ -42,6 +45,23 @@ def test_launcher_files_are_valid_and_replace_rays_unsafe_defaults(provider):
     assert sum(kind.get("min_workers", 0) for kind in node_types) == config["max_workers"]
 
 
+def test_gcp_workers_get_the_account_that_ray_makes_but_only_for_storage():
+    config = yaml.safe_load((CONFIGS / "gcp.yaml").read_text())
+    # It cannot be imported without Google's client.
+    provider = (Path(ray.__file__).parent / "autoscaler/_private/gcp/config.py").read_text()
+    constants = {}
+    exec(provider[provider.index("\nVERSION = ") : provider.index("\ndef ")], constants)
+    email = constants["SERVICE_ACCOUNT_EMAIL_TEMPLATE"].format(
+        account_id=constants["DEFAULT_SERVICE_ACCOUNT_ID"],
+        project_id=config["provider"]["project_id"],
+    )
+    [account] = config["available_node_types"]["worker"]["node_config"]["serviceAccounts"]
+    assert account["email"] == email
+    assert [scope.rpartition("/")[2] for scope in account["scopes"]] == ["devstorage.read_write"]
+    needed = {"roles/iam.serviceAccountUser", "roles/storage.objectAdmin"}
+    assert needed <= set(constants["DEFAULT_SERVICE_ACCOUNT_ROLES"])
+
+
 def test_the_kuberay_job_and_its_image_agree_with_the_pins():
     job = yaml.safe_load((CONFIGS / "kuberay-job.yaml").read_text())["spec"]
     cluster, dockerfile = job["rayClusterSpec"], (CONFIGS / "Dockerfile").read_text()
@@ -49,6 +69,8 @@ def test_the_kuberay_job_and_its_image_agree_with_the_pins():
     assert f"FROM rayproject/ray:{cluster['rayVersion']}-" in dockerfile
     assert WHEEL in dockerfile
     assert cluster["authOptions"] == {"mode": "token"}
+    for group in cluster["headGroupSpec"], *cluster["workerGroupSpecs"]:
+        assert group["template"]["spec"]["securityContext"]["fsGroup"] == 100
     assert f"--nodes {1 + cluster['workerGroupSpecs'][0]['replicas']} " in job["entrypoint"]
 
 

@@ -21,7 +21,7 @@ UNINSTALL = """
 import os, sys
 sys.path[:] = [
     folder for folder in sys.path
-    if "py_modules" in folder or not os.path.isdir(os.path.join(folder, "raysolve"))
+    if "py_modules" in folder or not os.path.isfile(f"{folder}/raysolve/__init__.py")
 ]
 """
 
@@ -42,7 +42,7 @@ def workers_with(nodes, tmp_path, monkeypatch):
     def connected(code=""):
         (site / "sitecustomize.py").write_text(code)
         ray.shutdown()
-        runtime_env = {"env_vars": {"PYTHONPATH": str(site)}}
+        runtime_env = {"env_vars": {"PYTHONPATH": f"{site}:{Path(raysolve.__file__).parents[1]}"}}
         ray.init(nodes.cluster.address, logging_level=logging.ERROR, runtime_env=runtime_env)
         yield site
 
