@@ -13,7 +13,7 @@ import llvmlite.binding as llvm
 from numba import types
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
-from numba.extending import intrinsic
+from numba.extending import _Intrinsic, intrinsic
 
 from raysolve.collector import collection_paused
 
@@ -97,13 +97,16 @@ class _KernelLibrary:
     _codegen: Any
     _final_module: Any
 
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
+    def add_ir_module(self, module: Any) -> None:
         if module.name == "wrapper":  # it unpacks Python's arguments, and is long but never hot
             for function in module.functions:
                 if not function.is_declaration:
-                    function.add_function_attribute("noinline")
-                    function.add_function_attribute("optnone")
+                    function.attributes.add("noinline")
+                    function.attributes.add("optnone")
+        super().add_ir_module(module)  # type: ignore[misc]
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
         _inline_and_tidy(self._final_module, self._codegen)
@@ -150,9 +153,12 @@ class _Typing:
 @cache
 def _in_place(builtin: Any, typing: Any) -> Any:
     """numba's `min`, `max` or `int`, without the function that it would compile around each."""
-    from numba.cpython.builtins import cast_int, max_vararg, min_vararg
+    from numba.cpython import builtins
 
-    inner = {min: min_vararg, max: max_vararg, int: cast_int}[builtin]
+    name = {min: "min_vararg", max: "max_vararg", int: "cast_int"}[builtin]
+    inner = getattr(builtins, name, None)
+    if not isinstance(inner, _Intrinsic):  # an older numba compiles no such function
+        return builtin
 
     def typed(typing_context: Any, argument: Any) -> tuple[Any, Any]:
         callee = typing_context.resolve_value_type(inner)
