@@ -4,8 +4,9 @@ BIN := $(VENV)/bin
 FLIGHTS := configs/flights.yaml
 LOGS := out/flights/logs
 run = --log-dir $(LOGS)/$(1) --model out/flights/$(1).model
+OLDEST = $(shell sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",.*/\1==\2/p' pyproject.toml)
 
-.PHONY: demo test test-sweep test-browser test-cluster wheel lint bench
+.PHONY: demo test test-oldest test-sweep test-browser test-cluster wheel lint bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/flights_data.py
@@ -19,6 +20,11 @@ demo: $(VENV)/.demo
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/cluster
 	$(BIN)/pytest tests/cluster
+
+# The same tests, in an environment with the lowest versions that pyproject.toml allows.
+# Two versions of numba would keep replacing each other's kernels in one cache.
+test-oldest:
+	NUMBA_CACHE_DIR=$(abspath $(VENV))-oldest/kernels $(MAKE) test VENV=$(VENV)-oldest PINS="$(OLDEST)"
 
 test-sweep: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses 2 -m sweep
@@ -50,5 +56,5 @@ $(BIN)/python:
 
 # One stamp file for each extra in pyproject.toml.
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --editable ".[$*]" $(PINS:%="%")
 	touch $@

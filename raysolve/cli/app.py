@@ -17,6 +17,8 @@ from raysolve.errors import ClusterError, ConvergenceWarning, InputError
 from raysolve.uris import redacted
 
 _FAILED, _BAD_INPUT = 1, 2
+# It is click's in an older typer, and private in a newer one.
+_UsageError: Any = typer.BadParameter.__base__
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
 for command in (train, predict, evaluate, inspect, scale, report):
@@ -52,7 +54,7 @@ def run(arguments: Sequence[str]) -> int:
             )
         except InputError as error:
             return _fail(str(error), _BAD_INPUT)
-        except typer.TyperException as error:
+        except _UsageError as error:
             return _fail(error.format_message(), _BAD_INPUT)
         except (ClusterError, OSError) as error:
             return _fail(str(error), _FAILED)
