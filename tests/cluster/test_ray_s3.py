@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import raysolve
+from raysolve.tracking.journal import read_journal
 
 FIT = """
 import ray, psutil
@@ -79,3 +80,21 @@ def test_workers_make_two_requests_for_a_file_and_report_its_failures(bucket, pr
             server.fault = lambda request, status=status: "07" in request.key and status
             with pytest.raises(error, match=f"^{bucket.uri}/data/part 07"):
                 raysolve.solve(source, n_workers=2)
+
+
+@pytest.mark.sweep
+def test_each_trial_logs_below_a_uri(bucket, rows, start_nodes, tmp_path):
+    from ray import tune
+
+    from raysolve.tune import trainable
+
+    with start_nodes(2):
+        grid = tune.Tuner(
+            trainable(rows[0], rows[1] > 0, log_dir=f"{bucket.uri}/logs"),
+            param_space={"l2": tune.grid_search([0.01, 0.1])},
+            run_config=tune.RunConfig(storage_path=str(tmp_path), verbose=0),
+        ).fit()
+    assert not grid.errors
+    journals = [key for key in bucket.files("logs/") if key.endswith(".jsonl")]
+    logged = [read_journal(f"{bucket.uri}/{key}").settings["l2"] for key in journals]
+    assert sorted(logged) == [0.01, 0.1]

@@ -209,6 +209,8 @@ def test_huber_does_not_depend_on_the_unit_of_y(unit):
     ids=["accuracy", "ratios", "averaged"],
 )
 def test_logistic_regression_cv(matrix, weights, y, given):
+    if "refit" in given:
+        pytest.importorskip("sklearn", "1.9", reason="before 1.9, theirs crashes without a refit")
     solver = "saga" if any(given["l1_ratios"]) else "newton-cg"
     theirs = linear_model.LogisticRegressionCV(
         **given, cv=3, tol=1e-10, max_iter=10_000, solver=solver, use_legacy_attributes=False
@@ -233,6 +235,8 @@ def test_logistic_regression_cv(matrix, weights, y, given):
     ids=["grid", "ratios", "given"],
 )
 def test_elastic_net_cv(matrix, weights, given):
+    if "positive" in given:
+        pytest.importorskip("sklearn", "1.9", reason="before 1.9, their grid ignores `positive`")
     theirs = linear_model.ElasticNetCV(**given, cv=3, **EXACT).fit(X, REAL, weights)
     ours = raysolve.ElasticNetCV(**given, cv=3).fit(matrix, REAL, weights)
     assert_same_model(ours, theirs)

@@ -66,6 +66,7 @@ def test_every_sklearn_argument_is_taken_in_the_same_position(name):
 
     ours, our_order = parameters(getattr(raysolve, name))
     theirs, their_order = parameters(getattr(svm if name == "LinearSVC" else linear_model, name))
+    theirs -= {"n_alphas"}  # deprecated in scikit-learn 1.7, and gone from 1.9
     assert theirs | {"solver", "n_threads", "n_workers", "log_dir"} <= ours
     assert our_order == their_order
 

@@ -1,8 +1,10 @@
 """Models, checkpoints, logs, studies and reports in a bucket."""
 
+import io
 import logging
 import os
 import signal
+import sys
 import time
 import traceback
 import zipfile
@@ -15,6 +17,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import raysolve
 from raysolve.cli.app import run
+from raysolve.cli.commands.outputs import tensorboard_command
 from raysolve.data.storage import locate
 from raysolve.tracking.journal import read_journal
 
@@ -218,12 +221,14 @@ def test_every_command_takes_uris_and_shows_no_secret(bucket, capfd, caplog, tmp
         f"train {fit} --model {root}/m --checkpoint-dir {root}/run?sig=hush": 2,
         f"predict {root}/data/bad.txt {root}/data/rows.svm": 2,
         f"compile {root}": 2,
+        f"train {root}/config.yaml": 2,
     }
     with caplog.at_level(logging.DEBUG, "raysolve"):
         statuses = {command: run(command.split()) for command in commands}
     shown = "".join(capfd.readouterr()) + caplog.text
     assert statuses == commands, shown
     assert f"--logdir={bucket.uri}/logs" in shown
+    assert f"the config {bucket.uri}/config.yaml must be a local file" in shown
     assert all("Credential=KEYID/" in each.authorization for each in bucket.server.requests)
     assert b"earlier-1" in bucket.get("report.html")
     assert bucket.get("s.svg").startswith(b"<?xml")
@@ -233,6 +238,23 @@ def test_every_command_takes_uris_and_shows_no_secret(bucket, capfd, caplog, tmp
     for content in shown.encode(), *headers, *map(Path.read_bytes, written):
         assert b"hush" not in content
         assert b"KEYID" not in content
+
+
+def test_a_model_holds_no_secret_of_its_files(bucket):
+    for name, array in ("X", X.toarray()), ("y", y), ("w", np.ones(len(y))):
+        np.save(file := io.BytesIO(), array)
+        bucket.put(f"{name}.npy", file.getvalue())
+    rows, target, weight = (f"s3://KEYID:hush@{bucket.name}/{name}.npy" for name in "Xyw")
+    result = raysolve.solve(raysolve.read(rows, target=target, weight=weight), **SLOW)
+    result.save(f"{bucket.uri}/m")
+    assert result.n_samples == len(y)
+    assert b"hush" not in zipfile.ZipFile(io.BytesIO(bucket.get("m"))).read("header.json")
+
+
+def test_the_command_for_tensorboard_installs_what_it_needs_for_s3(monkeypatch):
+    monkeypatch.setitem(sys.modules, "boto3", None)
+    assert "boto3 && " in tensorboard_command("s3://bucket/logs")
+    assert "boto3" not in tensorboard_command("logs")
 
 
 def test_a_traceback_holds_no_secret(bucket, model):

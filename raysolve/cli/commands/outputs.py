@@ -7,6 +7,7 @@ import shutil
 import sysconfig
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 from raysolve.cli.options.flags import is_config
@@ -57,7 +58,10 @@ def tensorboard_command(log_dir: str) -> str:
         inside = Path(ours).parent.is_relative_to(Path.cwd()) and Path(ours).parent != Path.cwd()
         program = os.path.relpath(ours) if inside else ours
     command = shlex.join([program, f"--logdir={redacted(os.path.expanduser(log_dir))}"])
-    return command if shutil.which(program) else f"pip install tensorboard && {command}"
+    missing = [] if shutil.which(program) else ["tensorboard"]
+    if log_dir.startswith("s3://") and not find_spec("boto3"):
+        missing.append("boto3")
+    return f"pip install {' '.join(missing)} && {command}" if missing else command
 
 
 def _default_model_path(inputs: Sequence[str]) -> str:

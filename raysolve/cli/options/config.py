@@ -18,6 +18,7 @@ from raysolve.cli.options.values import SHORT_NAMES, SYNTAX_OF, Options, checked
 from raysolve.data.messages import quoted
 from raysolve.data.storage.text import encoding_of
 from raysolve.errors import InputError
+from raysolve.uris import is_uri
 
 _KEYS = {name: name for name in Options.model_fields}
 _KEYS |= {short: name for name, short in SHORT_NAMES.items()}
@@ -28,6 +29,8 @@ _QUOTING_ADVICE = "Put a path that has \\ or starts with * in 'single quotes'."
 
 def read_config(path: str) -> dict[str, Any]:
     """The checked options of a config, with its relative paths taken from its own folder."""
+    if is_uri(path):
+        raise InputError(f"the config {path} must be a local file. The paths in it may be URIs.")
     path = os.path.expanduser(path)
     values: dict[str, Any] = {}
     lines: dict[str, int] = {}
