@@ -9,6 +9,7 @@ from raysolve import old_names
 from raysolve.collector import collection_paused as _collection_paused
 
 with _collection_paused():
+    from raysolve.api import scoring as _scoring
     from raysolve.api.inspect import Inspection, inspect
     from raysolve.api.kaczmarz import KaczmarzResult, kaczmarz
     from raysolve.api.path import RegularizationPath, path
@@ -70,6 +71,7 @@ __all__ = [
 ]
 
 old_names.register()
+_scoring.register()
 
 
 def __getattr__(name: str) -> object:

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,7 +23,11 @@ from raysolve.engine.executor import (
 from raysolve.errors import InputError
 from raysolve.losses import Loss
 from raysolve.losses.targets import checked_classes, distinct_labels, encoded_targets
+from raysolve.model.predictor import labels_for
 from raysolve.threads import Threads, available_cores
+
+if TYPE_CHECKING:
+    from raysolve.cluster.executor import ResidentExecutor
 
 
 def checked_cluster(cluster: Any, n_workers: Any) -> ClusterOptions:
@@ -46,26 +50,31 @@ def open_executor(
     n_workers: int | str | None,
     cluster: Any = None,
     n_shards: int = 1,
+    holdout: data.Holdout | None = None,
 ) -> Iterator[tuple[Executor, Threads]]:
-    """Yield the executor, and this process's threads. Nothing of either outlives the block."""
-    cluster = checked_cluster(cluster, n_workers)
-    if data.is_ray_dataset(X):
-        X = data.read(X)
-    request = Request(None if isinstance(n_workers, str) else n_workers, n_threads)
+    """Yield the executor, and this process's threads. Nothing of either outlives the block.
+
+    A `holdout` is for data that the workers read.
+    """
+    if isinstance(X, ResidentRows):
+        yield X.labelled(y, sample_weight, loss)
+        return
+    cluster, request = checked_cluster(cluster, n_workers), Request.of(n_workers, n_threads)
     with ExitStack() as stack:
         executor: Executor
         stack.enter_context(serial_blas())
         # The cluster's modules are imported late, since they import Ray.
         if n_workers and stays_remote(X, y, sample_weight):
-            from raysolve.cluster.reading import SourceExecutor
+            from raysolve.cluster.sources.training import SourceExecutor
 
             threads = stack.enter_context(Threads(n_threads or available_cores()))
-            executor = stack.enter_context(closing(SourceExecutor(X, loss, request, cluster)))
+            source = X if isinstance(X, data.Source) else data.read(X)
+            executor = SourceExecutor(source, loss, holdout, request, cluster)
+            stack.callback(executor.close)
             executor.load()
         else:
             X, y, sample_weight, encoder = in_memory(X, y, sample_weight, loss, n_threads)
-            usual = default_threads(X.nnz if sp.issparse(X) else X.size, available_cores())
-            threads = stack.enter_context(Threads(n_threads or usual))
+            threads = stack.enter_context(_threads_for(X, n_threads))
             training = training_set(X, y, sample_weight, loss, encoder, threads)
             executor = LocalExecutor(training, threads, n_shards)
             if n_workers:
@@ -76,10 +85,41 @@ def open_executor(
         yield executor, threads
 
 
+class ResidentRows:
+    """A matrix that is sent to the workers once. It stands for `X` in any number of fits."""
+
+    def __init__(self, X: Any, n_threads: int | None, n_workers: int | str) -> None:
+        self.shape, self._request = X.shape, Request.of(n_workers, n_threads)
+        self._executor: ResidentExecutor | None = None
+        with ExitStack() as stack:
+            stack.enter_context(serial_blas())
+            self._threads = stack.enter_context(_threads_for(X, n_threads))
+            self._matrix = checked_matrix(X, self._threads)
+            self._stack = stack.pop_all()
+
+    def labelled(self, y: Any, weights: Any, loss: Loss) -> tuple[Executor, Threads]:
+        from raysolve.cluster.executor import ResidentExecutor
+
+        data, threads = labelled(self._matrix, y, weights, loss), self._threads
+        if self._executor is None:
+            self._executor = ResidentExecutor(data, threads, self._request, ClusterOptions())
+            self._stack.callback(self._executor.close)
+        self._executor.relabel(data)
+        return self._executor, threads
+
+    def close(self) -> None:
+        self._stack.close()
+
+
+def _threads_for(X: Any, n_threads: int | None) -> Threads:
+    entries = X.nnz if sp.issparse(X) else X.size
+    return Threads(n_threads or default_threads(entries, available_cores()))
+
+
 def stays_remote(X: Any, y: Any, sample_weight: Any) -> bool:
     """Whether workers can read this data for themselves: none of it is in the caller's memory."""
     lazy = isinstance(X, data.Source) and not data.is_frame(X.frame)
-    return lazy and y is None and sample_weight is None
+    return (lazy or data.is_ray_dataset(X)) and y is None and sample_weight is None
 
 
 def loaded(X: Any, y: Any, n_threads: int | None) -> Any:
@@ -102,7 +142,7 @@ def in_memory(
     if not isinstance(dataset, data.Dataset):
         return dataset, y, sample_weight, None
     if y is None:
-        y = dataset.y if loss.classifies else data.numeric_target(dataset)
+        y = labels_for(loss, dataset)
     if sample_weight is None:
         sample_weight = dataset.sample_weight
     elif dataset.sample_weight is not None:

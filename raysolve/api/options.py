@@ -22,6 +22,12 @@ Group = TypeVar("Group")
 PathName = str | os.PathLike[str]
 
 
+def _share(name: str, value: Any) -> float:
+    if checks.positive(name, value) >= 1:
+        raise InputError(f"{name} must be below 1, but it is {value}")
+    return float(value)
+
+
 @dataclass(frozen=True)
 class LossOptions:
     loss: str = option("logistic", "text", checks.one_of(*LOSSES), f"{', '.join(LOSSES)}.")
@@ -60,12 +66,17 @@ class CoreOptions:
 @dataclass(frozen=True, eq=False)
 class ValidationOptions:
     validation: Any = option(None, "paths", None, "Held-out data, to be scored after each epoch.")
+    validation_fraction: float | None = option(
+        None, "share", _share, "Hold out this share of the training rows instead."
+    )
     early_stopping: int | None = option(
         None, "count", checks.count, "Stop after so many epochs without a better score."
     )
 
     def __post_init__(self) -> None:
-        if self.early_stopping and self.validation is None:
+        if self.validation is not None and self.validation_fraction:
+            raise InputError("give validation or validation_fraction, not both")
+        if self.early_stopping and self.validation is None and not self.validation_fraction:
             raise InputError("early_stopping needs a validation set")
 
 

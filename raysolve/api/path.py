@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from raysolve import checks
-from raysolve.api.options import checked_fit_options
-from raysolve.api.planning import open_fit
+from raysolve.api.options import ValidationOptions, checked, checked_fit_options
 from raysolve.api.session import Monitoring, Session
-from raysolve.api.validation import Validation
+from raysolve.api.validation import open_validated_fit
 from raysolve.cluster.options import ClusterOptions
 from raysolve.engine.executor import Executor
 from raysolve.engine.task import Task, finish
@@ -79,6 +78,7 @@ def path(
     n_workers: int | str | None = None,
     cluster: ClusterOptions | None = None,
     validation: Any = None,
+    validation_fraction: float | None = None,
     callback: Callable[[EpochRecord], object] | None = None,
     **settings: Any,
 ) -> RegularizationPath:
@@ -123,9 +123,9 @@ def path(
         return (strength * ratio, l2, rest) if grouped else (strength * ratio, l2 + rest, 0.0)
 
     arguments["l1"], arguments["l2"], arguments["group_penalty"] = at(1.0)
-    with open_fit(X, y, checked_fit_options(arguments)) as (executor, features, task):
-        summary = executor.summary
-        held_out = None if validation is None else Validation(validation, task.loss, summary)
+    options, asked = checked_fit_options(arguments), checked(ValidationOptions, arguments)
+    with open_validated_fit(X, y, options, asked, settings.get("seed")) as (fit, held_out):
+        (executor, features, task), summary = fit, fit.executor.summary
         if grid is None:
             largest = _zeroing_strength(executor, features, task)
             smallest = min_ratio or (1e-2 if summary.shape[1] > summary.shape[0] else 1e-3)

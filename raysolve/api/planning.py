@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from raysolve.api.inputs import checked_init, open_executor
 from raysolve.api.options import FitOptions, PathName
 from raysolve.api.penalty import checked_penalty
+from raysolve.data import Holdout
 from raysolve.engine.checkpoint import CheckpointFolder
 from raysolve.engine.executor import Executor
 from raysolve.engine.fingerprint import problem_fingerprint
@@ -29,15 +30,16 @@ class PlannedFit(NamedTuple):
 
 
 @contextmanager
-def open_fit(X: Any, y: Any, options: FitOptions, n_shards: int = 1) -> Iterator[PlannedFit]:
+def open_fit(
+    X: Any, y: Any, options: FitOptions, n_shards: int = 1, holdout: Holdout | None = None
+) -> Iterator[PlannedFit]:
     """Yield a fit that is ready to launch. Its threads and workers end with the block.
 
     Without workers, `n_shards` shards take turns in this process, as workers would.
     """
     weights, cores = options.model.sample_weight, options.cores
-    with open_executor(
-        X, y, weights, options.loss, cores.n_threads, cores.n_workers, cores.cluster, n_shards
-    ) as (executor, threads):
+    where = cores.n_threads, cores.n_workers, cores.cluster, n_shards
+    with open_executor(X, y, weights, options.loss, *where, holdout) as (executor, threads):
         yield plan_fit(executor, threads, options, n_shards)
 
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from raysolve.api.validation import Validation
-from raysolve.data import IndexEncoder
 from raysolve.data.messages import quoted
 from raysolve.engine.checkpoint import Best, Checkpoint, Checkpointer
 from raysolve.engine.executor import Executor
@@ -90,6 +89,10 @@ class Session:
         if self._fell_short and not self._monitoring.internal:
             warnings.warn(ending[1].message, ConvergenceWarning, stacklevel=3)
         return self._result(*ending)
+
+    @property
+    def validation(self) -> Validation | None:
+        return self._monitoring.validation
 
     def result_ahead(self, epoch: Epoch, strengths: Sequence[float]) -> Result:
         """The result of a whole fit that the run has solved ahead, at these strengths."""
@@ -217,8 +220,7 @@ class Session:
         if not verdict.slots:
             return verdict
         summary, shown = self._executor.summary, np.array(verdict.slots[:_NAMED_FEATURES])
-        encoder = summary.encoder or IndexEncoder(summary.shape[1])
-        names = encoder.feature_names(self._features.order[shown - 1])
+        names = summary.reader.feature_names(self._features.order[shown - 1])
         text = ", ".join(name if name.isdigit() else quoted(name) for name in names)
         if others := len(verdict.slots) - len(names):
             text += f" and {others} more"

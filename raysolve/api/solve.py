@@ -2,20 +2,22 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
 from raysolve.api.optimum import cached_optimum
 from raysolve.api.options import OutputOptions, ValidationOptions, checked, checked_fit_options
-from raysolve.api.planning import PlannedFit, open_fit, with_checkpoints_l2
+from raysolve.api.planning import PlannedFit, with_checkpoints_l2
 from raysolve.api.session import Monitoring, Session
 from raysolve.api.sinks import sinks_for
-from raysolve.api.validation import Validation
+from raysolve.api.validation import open_validated_fit
 from raysolve.cluster.options import ClusterOptions
 from raysolve.model.result import Result
-from raysolve.tracking.records import EpochRecord, Sink
+from raysolve.tracking.records import EpochRecord
 
 
 def solve(
@@ -51,6 +53,7 @@ def solve(
     n_workers: int | Literal["auto"] | None = None,
     cluster: ClusterOptions | None = None,
     validation: Any = None,
+    validation_fraction: float | None = None,
     early_stopping: int | None = None,
     log_dir: str | os.PathLike[str] | None = None,
     optimum: float | Literal["auto"] | None = None,
@@ -128,8 +131,11 @@ def solve(
         Ray workers; "auto" is one for each node. By default the fit runs in this process.
     cluster : ClusterOptions, optional
         Which Ray to use, how long to wait for it, and how many failures to survive.
-    validation : (X, y), (X, y, sample_weight) or `read(...)`, optional
-        Held-out data, whose metrics go into each epoch's record.
+    validation : (X, y), (X, y, sample_weight), `read(...)` or Ray dataset, optional
+        Held-out data, whose metrics go into each epoch's record. Workers score the last two.
+    validation_fraction : float, optional
+        Hold out this share of the rows instead, and of each class. They are drawn by `seed`,
+        or by 0 if there is none, and are the same with any workers.
     early_stopping : int, optional
         Stop after so many epochs without a better validation score, and return the best.
     log_dir : path, optional
@@ -156,37 +162,36 @@ def solve(
     ConvergenceWarning
         If the fit ends without meeting `tol`.
     """
-    arguments = dict(locals())  # each group of options takes its own from these
+    with open_session(**locals()) as session:
+        return session.fit()
+
+
+@contextmanager
+def open_session(X: Any, y: Any, **arguments: Any) -> Iterator[Session]:
+    """A fit that is ready to run. Each group of options takes its own from `solve`'s arguments."""
     started = time.perf_counter()
     options = checked_fit_options(arguments)
     held_out, outputs = checked(ValidationOptions, arguments), checked(OutputOptions, arguments)
     sinks = sinks_for(outputs.log_dir)
-    with open_fit(X, y, options) as fit:
+    with open_validated_fit(X, y, options, held_out, arguments.get("seed")) as (fit, validation):
         if outputs.checkpoint_dir is not None and options.penalty.l2 == "auto":
             fit = with_checkpoints_l2(fit, outputs.checkpoint_dir)
-        return Session(*fit, _monitoring(fit, held_out, outputs, sinks, started)).fit()
+        monitoring = Monitoring(
+            started, sinks, validation=validation, early_stopping=held_out.early_stopping
+        )
+        yield Session(*fit, _with_outputs(monitoring, fit, outputs))
 
 
-def _monitoring(
-    fit: PlannedFit,
-    held_out: ValidationOptions,
-    outputs: OutputOptions,
-    sinks: list[Sink],
-    started: float,
-) -> Monitoring:
-    validation, optimum, folder = None, outputs.optimum, outputs.checkpoint_dir
-    if held_out.validation is not None:
-        validation = Validation(held_out.validation, fit.task.loss, fit.executor.summary)
+def _with_outputs(monitoring: Monitoring, fit: PlannedFit, outputs: OutputOptions) -> Monitoring:
+    started, optimum, folder = monitoring.started, outputs.optimum, outputs.checkpoint_dir
     if isinstance(optimum, str):
         paused = time.perf_counter()
         optimum = cached_optimum(fit)
         started += time.perf_counter() - paused  # the search is no part of the fit's time
-    return Monitoring(
+    return replace(
+        monitoring,
         started=started,
-        sinks=sinks,
         callback=outputs.callback,
         optimum=optimum,
-        validation=validation,
-        early_stopping=held_out.early_stopping,
         checkpoint_dir=None if folder is None else os.fspath(folder),
     )

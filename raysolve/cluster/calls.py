@@ -31,20 +31,38 @@ class Lost(Exception):
         self.reason, self.data_too = reason, data_too
 
 
-def gather(refs: Sequence[Ref]) -> list[Any]:
-    """The driver's `ray.get`. It raises `Lost`, `InputError` or `ClusterError`."""
+class NotOnNode(InputError):
+    """A local file that a worker was to read is not on its node."""
+
+
+def gather(refs: Sequence[Ref], *, settle: bool = False) -> list[Any]:
+    """The driver's `ray.get`. It raises `Lost`, `InputError` or `ClusterError`.
+
+    To `settle` is to let the other calls finish before a loss is raised, so their work stands.
+    """
+    pending, losses = list(refs), []
+    while pending:  # in short waits, since Ray looks for Ctrl-C only once a second
+        done, pending = ray.wait(pending, timeout=0.1)
+        try:
+            _get(done)
+        except Lost as loss:
+            if not settle:
+                raise
+            losses.append(loss)
+    if losses:
+        raise max(losses, key=lambda loss: loss.data_too)
+    return _get(list(refs))
+
+
+def _get(refs: list[Ref]) -> list[Any]:
     try:
-        pending = list(refs)
-        while pending:  # in short waits, since Ray looks for Ctrl-C only once a second
-            done, pending = ray.wait(pending, timeout=0.1)
-            ray.get(done)
-        return ray.get(list(refs))
+        return ray.get(refs)
     except exceptions.RayError as error:
         cause: BaseException = error
         while isinstance(cause, exceptions.RayTaskError):
             cause = cause.cause
-        if isinstance(cause, InputError):
-            raise InputError(str(cause)) from None
+        if isinstance(cause, InputError | ClusterError):
+            raise type(cause)(str(cause)) from None
         if isinstance(cause, _LOSSES):
             raise Lost(str(cause), isinstance(cause, exceptions.ObjectLostError)) from error
         raise ClusterError(f"a Ray worker raised {type(cause).__name__}: {cause}") from error

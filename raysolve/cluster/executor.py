@@ -1,26 +1,22 @@
 """Running a fit on Ray, and going on from its last epoch when something there is lost."""
 
-import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
+import numpy as np
 import ray
 
-from raysolve.cluster.actors import ActorGroup
-from raysolve.cluster.calls import Lost, Ref
+from raysolve.cluster.actors import ActorGroup, Labels
+from raysolve.cluster.calls import Ref
 from raysolve.cluster.options import ClusterOptions, Request
+from raysolve.cluster.supervisor import Supervisor
 from raysolve.engine.executor import DataSummary, TrainingSet
 from raysolve.engine.task import Epoch, FitState, Run, Setup, Task
 from raysolve.errors import ClusterError, InputError
 from raysolve.jit import Array
 from raysolve.shards.feature_order import FeatureOrder
 from raysolve.threads import Threads
-
-T = TypeVar("T")
-
-_log = logging.getLogger("raysolve")
 
 
 class _StoredShards(NamedTuple):
@@ -29,7 +25,14 @@ class _StoredShards(NamedTuple):
     features: FeatureOrder
     nodes: list[str]
     sizes: list[int]
+    data_losses: int
     shards: list[Ref]
+
+    def serve(self, features: FeatureOrder, actors: ActorGroup, data_losses: int) -> bool:
+        old = self.features
+        alike = not (old.grouped or features.grouped) and np.array_equal(old.order, features.order)
+        placed = (self.nodes, self.sizes) == (actors.nodes(), actors.sizes)
+        return (old is features or alike) and placed and self.data_losses == data_losses
 
 
 class RayExecutor(ABC):
@@ -38,99 +41,75 @@ class RayExecutor(ABC):
     summary: DataSummary
 
     def __init__(self, request: Request, options: ClusterOptions) -> None:
-        self._request, self._options = request, options
-        self._actors: ActorGroup | None = None
+        self.supervisor = Supervisor(request, options, fits=True)
         self._stored: _StoredShards | None = None
         self._running: tuple[ActorGroup, Setup] | None = None
         self._job: tuple[FeatureOrder, Task] | None = None
-        self._restarts = 0
 
     @abstractmethod
-    def _make_shards(self, actors: ActorGroup, features: FeatureOrder, task: Task) -> list[Ref]: ...
+    def _make_shards(self, features: FeatureOrder, task: Task) -> list[Ref]:
+        """One for each of the supervisor's workers. They exist when this returns."""
+
+    def _labels(self, n_shards: int) -> list[Labels]:
+        return [{}] * n_shards
 
     def launch(self, features: FeatureOrder, task: Task, state: FitState | None) -> Run:
         if self._job:
-            self._restarts = 0
+            self.supervisor.restarts = 0
+        earlier = self._running[0] if self._running and task.continues and not state else None
         self._job, self._state, self._running = (features, task), state, None
         self._earlier_restarts = state.record.restarts if state else 0
-        self.setup()
+
+        def start() -> None:
+            if earlier and earlier is self.supervisor.group:
+                self._running = earlier, earlier.continue_with(task)
+            self._engine()
+
+        self.supervisor.run(start)
         return self
 
     def setup(self) -> Setup:
-        return self._with_restarts(lambda: self._engine()[1])
+        return self.supervisor.run(lambda: self._engine()[1])
 
     def step(self) -> Epoch:
-        state, verdict = self._with_restarts(lambda: self._engine()[0].step())
-        record = replace(state.record, restarts=self._earlier_restarts + self._restarts)
+        state, verdict = self.supervisor.run(lambda: self._engine()[0].step())
+        record = replace(state.record, restarts=self._earlier_restarts + self.supervisor.restarts)
         self._state = replace(state, record=record)
         return Epoch(self._state, verdict)
 
     def solve_ahead(self, strengths: Array) -> list[Epoch]:
-        return self._with_restarts(lambda: self._engine()[0].solve_ahead(strengths))
+        return self.supervisor.run(lambda: self._engine()[0].solve_ahead(strengths))
 
     def close(self) -> None:
-        self._stored = None
-        self._release_actors()
+        self._stored = self._running = None
+        self.supervisor.close()
 
     def _expect_rows(self, n_rows: int) -> None:
-        if (self._request.workers or 1) > n_rows:
-            raise InputError(
-                f"n_workers is {self._request.workers}, but the data has only {n_rows} rows"
-            )
-        self._request = replace(self._request, at_most=n_rows)
-
-    def _actor_group(self) -> ActorGroup:
-        self._actors = self._actors or ActorGroup(self._request, self._options)
-        return self._actors
-
-    def _release_actors(self) -> None:
-        actors, self._actors, self._running = self._actors, None, None
-        if actors:
-            actors.close()
+        request = self.supervisor.request
+        if (request.workers or 1) > n_rows:
+            raise InputError(f"n_workers is {request.workers}, but the data has only {n_rows} rows")
+        self.supervisor.request = replace(request, at_most=n_rows)
 
     def _engine(self) -> tuple[ActorGroup, Setup]:
-        if self._running is None:
+        actors = self.supervisor.actors()
+        if self._running is None or self._running[0] is not actors:
             assert self._job
             features, task = self._job
-            actors = self._actor_group()
             shards = self._shards(actors, features, task)
-            held = actors.attach(shards, use_all_threads=self._request.threads is not None)
+            use_all_threads = self.supervisor.request.threads is not None
+            held = actors.attach(shards, self._labels(len(shards)), use_all_threads)
             if held != self.summary.shape[0]:
                 raise ClusterError(f"the workers hold {held} of {self.summary.shape[0]} rows")
             self._running = actors, actors.start(task, self._state)
         return self._running
 
     def _shards(self, actors: ActorGroup, features: FeatureOrder, task: Task) -> list[Ref]:
-        old = self._stored
-        if (
-            old
-            and old.features is features
-            and (old.nodes, old.sizes) == (actors.nodes(), actors.sizes)
-        ):
-            return old.shards
-        self._stored = old = None  # makes room in the object store
-        shards = self._make_shards(actors, features, task)
-        self._stored = _StoredShards(features, actors.nodes(), actors.sizes, shards)
-        return shards
-
-    def _with_restarts(self, action: Callable[[], T]) -> T:
-        """Repeat an action with new actors until nothing is lost during it."""
-        while True:
-            try:
-                return action()
-            except Lost as loss:
-                if self._restarts == self._options.max_restarts:
-                    raise ClusterError(
-                        f"a worker, a node or the coordinator was lost, and the fit has used its "
-                        f"max_restarts={self._restarts}. {loss.reason}"
-                    ) from loss.__cause__
-                _log.warning("Restarting the fit's actors: %s", loss.reason.splitlines()[0])
-                self._restarts += 1
-                self._request = replace(self._request, may_shrink=True)
-                if loss.data_too:
-                    self._stored = None
-                # Survivors go too: they may be busy with the abandoned epoch for a long time.
-                self._release_actors()
+        losses = self.supervisor.data_losses
+        if not (self._stored and self._stored.serve(features, actors, losses)):
+            self._stored = None  # makes room in the object store
+            shards = self._make_shards(features, task)
+            self._stored = _StoredShards(features, actors.nodes(), actors.sizes, losses, shards)
+        return self._stored.shards
 
 
 class MemoryExecutor(RayExecutor):
@@ -146,5 +125,29 @@ class MemoryExecutor(RayExecutor):
     def digest(self) -> int:
         return self._data.digest(self._threads)
 
-    def _make_shards(self, actors: ActorGroup, features: FeatureOrder, task: Task) -> list[Ref]:
-        return list(map(ray.put, self._data.shards(features, task, actors.sizes, self._threads)))
+    def _make_shards(self, features: FeatureOrder, task: Task) -> list[Ref]:
+        sizes = self.supervisor.actors().sizes
+        return list(map(ray.put, self._data.shards(features, task, sizes, self._threads)))
+
+
+class ResidentExecutor(MemoryExecutor):
+    """For fits of one matrix with other targets or weights. Only those are sent for each."""
+
+    def relabel(self, data: TrainingSet) -> None:
+        self._data, self.summary = data, data.summary
+
+    def _make_shards(self, features: FeatureOrder, task: Task) -> list[Ref]:
+        # With the rows' numbers for targets, a shard tells which rows it was dealt.
+        numbered = replace(self._data, targets=np.arange(self.summary.shape[0]), weights=None)
+        self._rows, shards = list[Array](), []
+        for shard in numbered.shards(features, task, self.supervisor.actors().sizes, self._threads):
+            self._rows.append(shard.targets)
+            shards.append(ray.put(shard))
+        return shards
+
+    def _labels(self, n_shards: int) -> list[Labels]:
+        targets, weights = self._data.targets, self._data.weights
+        return [
+            {"targets": targets[rows], "weights": None if weights is None else weights[rows]}
+            for rows in self._rows
+        ]

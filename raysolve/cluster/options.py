@@ -57,6 +57,10 @@ class Request:
     at_most: int | None = None  # a worker needs a row
     may_shrink: bool = False  # after a failure, fewer workers are better than none
 
+    @classmethod
+    def of(cls, n_workers: int | str | None, n_threads: int | None) -> "Request":
+        return cls(None if isinstance(n_workers, str) else n_workers, n_threads)
+
     def __str__(self) -> str:
         who = "a worker on each node" if self.workers is None else f"{self.workers} workers"
         return f"{who} with {self.threads or 'at least 1'} CPU each"

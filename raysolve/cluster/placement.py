@@ -10,8 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 import ray
 from ray._private.state import available_resources_per_node
 from ray.util.placement_group import PlacementGroup
-from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+from ray.util.scheduling_strategies import (
+    NodeAffinitySchedulingStrategy,
+    PlacementGroupSchedulingStrategy,
+)
 
+from raysolve.cluster.calls import Lost
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.runtime import is_embedded
 from raysolve.errors import ClusterError
@@ -26,6 +30,13 @@ _PATIENCE = 3.0
 class Bundle(NamedTuple):
     threads: int
     options: dict[str, Any]  # for the actor
+    node: str | None = None  # None if the actor holds the CPUs itself, and so cannot be kept
+
+    @classmethod
+    def on(cls, node: str, threads: int) -> "Bundle":
+        """The actor asks for no CPU, so it can outlive the group that reserves them for it."""
+        strategy = NodeAffinitySchedulingStrategy(node, soft=False)
+        return cls(threads, {"num_cpus": 0, "scheduling_strategy": strategy}, node)
 
 
 class Placement(NamedTuple):
@@ -82,8 +93,8 @@ def place(request: Request, options: ClusterOptions) -> Placement:
 def _unreserved(request: Request) -> Placement:
     """Our own Ray has nobody to share with, so its workers may outnumber the cores."""
     needed = (request.workers or 1) * (request.threads or 1)
-    cores = {"here": max(needed, available_cores())}
-    return Placement([Bundle(threads, {"num_cpus": 0}) for _, threads in plan(request, cores)])
+    cores = {ray.get_runtime_context().get_node_id(): max(needed, available_cores())}
+    return Placement([Bundle.on(*bundle) for bundle in plan(request, cores)])
 
 
 def _within(group: PlacementGroup, request: Request) -> Placement:
@@ -109,7 +120,7 @@ def _reserve(request: Request, deadline: float) -> Placement | None:
             earlier = bundles
             while bundles == earlier and (left := deadline - time.monotonic()) > 0:
                 if _granted(placement, min(left, _PATIENCE)):
-                    return placement
+                    return _located(placement)
                 bundles = plan(request, _free_cores()) or earlier
         except BaseException:
             placement.release()
@@ -127,7 +138,16 @@ def _ask_for(bundles: list[tuple[str, int]], request: Request) -> Placement:
         strategy="SPREAD",
         bundle_label_selector=[{"ray.io/node-id": node} for node, _ in bundles] or None,
     )
-    return Placement([_bundle(group, *bundle) for bundle in enumerate(threads)], group)
+    return Placement([Bundle(count, {}) for count in threads], group)
+
+
+def _located(granted: Placement) -> Placement:
+    assert granted.group
+    nodes = ray.util.placement_group_table(granted.group)["bundles_to_node_id"]
+    if not all(nodes.values()):
+        raise Lost("a node died as its cores were reserved", data_too=True)
+    bundles = [Bundle.on(nodes[k], bundle.threads) for k, bundle in enumerate(granted.bundles)]
+    return granted._replace(bundles=bundles)
 
 
 def _granted(placement: Placement, seconds: float) -> bool:

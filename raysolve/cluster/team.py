@@ -4,6 +4,7 @@ import pickle
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,7 +13,7 @@ import ray
 
 from raysolve.blas import serial_blas
 from raysolve.cluster.calls import Actor, message_bytes
-from raysolve.cluster.loader import Loader
+from raysolve.cluster.loading.loader import Loader
 from raysolve.engine.executor import default_threads
 from raysolve.jit import Array
 from raysolve.shards.shard import Shard
@@ -43,8 +44,14 @@ class ShardWorker:
         np.seterr(all="ignore")  # overflow is how divergence shows, and the engine handles it
         self._lifetime = ExitStack()
         self._lifetime.enter_context(serial_blas())
+        self._loader = Loader()
+        self.reset(index, cores)
+
+    def reset(self, index: int, cores: int) -> None:
+        """Let go of the last fit, and take a place in another."""
+        vars(self).pop("_worker", None)
         self._index, self._threads = index, Threads(cores)
-        self._loader = Loader(self._threads)
+        self._loader.threads = self._threads
 
     def node(self) -> str:
         return ray.get_runtime_context().get_node_id()
@@ -52,7 +59,8 @@ class ShardWorker:
     def load(self, step: Callable[..., T], *arguments: Any) -> T:
         return step(self._loader, *arguments)
 
-    def attach(self, shard: Shard, use_all_threads: bool) -> int:
+    def attach(self, shard: Shard, use_all_threads: bool, **labels: Array | None) -> int:
+        shard = replace(shard, **labels)  # type: ignore[arg-type]
         cores = self._threads.count
         count = cores if use_all_threads else default_threads(shard.n_entries, cores)
         threads = self._threads if count == cores else Threads(count)

@@ -1,7 +1,7 @@
 """Loaded data."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +29,25 @@ class Dataset:
     def n_unseen(self) -> int:
         """The entries that were ignored because the encoder has no feature for them."""
         return self.unseen.total()
+
+
+@dataclass
+class Repairs:
+    """What reading some rows left out or made up, by column."""
+
+    unseen: Counter[str] = field(default_factory=Counter)
+    filled: Counter[str] = field(default_factory=Counter)
+
+    def add(self, other: "Repairs | Dataset") -> None:
+        self.unseen += other.unseen
+        self.filled += other.filled
+
+    @classmethod
+    def total(cls, parts: Iterable["Repairs | Dataset"]) -> "Repairs":
+        total = cls()
+        for part in parts:
+            total.add(part)
+        return total
 
 
 def empty_dataset(encoder: Encoder) -> Dataset:

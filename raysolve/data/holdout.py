@@ -1,66 +1,106 @@
 """Loading with some rows held out, so that the encoder learns nothing from them."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from raysolve import checks
 from raysolve.data.dataset import Dataset, concatenate
-from raysolve.data.encoding.part_statistics import Survey
+from raysolve.data.encoder import LabelType
 from raysolve.data.loading import Parsed, merge_surveys, parse
 from raysolve.data.source import Source
 from raysolve.data.splitting import split
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
+from raysolve.losses.targets import distinct_labels
+
+_ROWS_AT_ONCE = 2**20
+
+
+class Strata(NamedTuple):
+    """The classes of some rows, at about a byte for each."""
+
+    labels: Array
+    codes: Array
+
+    @classmethod
+    def of(cls, labels: Array) -> "Strata":
+        distinct, codes = np.unique(labels, return_inverse=True)
+        return cls(distinct, codes.astype(np.min_scalar_type(len(distinct))))
+
+    @classmethod
+    def of_targets(cls, y: Array, stratify: bool) -> "Strata":
+        if not stratify:
+            return cls(np.zeros(1), np.zeros(len(y), np.uint8))
+        distinct_labels(y)  # refuses those that cannot be sorted
+        return cls.of(y)
+
+
+class Holdout(NamedTuple):
+    """Which rows to hold out."""
+
+    fraction: float
+    seed: int
+    stratify: bool  # by class
+
+    def draw(self, strata: Sequence[Strata], name: str) -> Array:
+        """A mask of a random share of each stratum, which always leaves it a row to train on.
+
+        Checkpoints depend on the rows that a seed draws, so those can never change.
+        """
+        whole = Strata.of(np.concatenate([each.labels for each in strata]))
+        renumbered = np.split(whole.codes, np.cumsum([len(each.labels) for each in strata])[:-1])
+        codes = np.concatenate([new[s.codes] for new, s in zip(renumbered, strata, strict=True)])
+        spans = [slice(at, at + _ROWS_AT_ONCE) for at in range(0, len(codes), _ROWS_AT_ONCE)]
+        count = partial(np.bincount, minlength=len(whole.labels))
+        sizes = np.sum([count(codes[span]) for span in spans], axis=0)
+        wanted = np.minimum(np.rint(self.fraction * sizes), sizes - 1).clip(0)
+        if not wanted.any():
+            raise InputError(f"{name} has too few rows to hold out {self.fraction:g} of them")
+
+        order = np.arange(len(codes), dtype=np.min_scalar_type(len(codes)))
+        np.random.default_rng(self.seed).shuffle(order)
+        held = np.zeros(len(codes), bool)
+        for span in spans:  # each stratum takes the first of its rows in that order
+            rows = order[span][np.argsort(codes[order[span]], kind="stable")]
+            found = count(codes[rows])
+            ranks = np.arange(len(rows)) - np.repeat(found.cumsum() - found, found)
+            held[rows] = ranks < np.repeat(wanted, found)
+            wanted -= found
+        return held
 
 
 def load_split(
-    source: Source, fraction: float, *, seed: int, stratify: bool, n_threads: int | None = None
+    source: Source,
+    fraction: float,
+    seed: int,
+    stratify: bool,
+    *,
+    y: Any = None,
+    n_threads: int | None = None,
 ) -> tuple[Dataset, Array]:
     """All the rows, and a mask of those held out. Categories and means come from the others."""
-    from raysolve.data.encoding.labels import read_labels
-
     parts = [parse(part, n_threads=n_threads) for part in split(source, 1)]
     parts = [part for part in parts if part.rows.n_rows]
     if not parts:
         raise InputError(f"{source.name} has no rows")
-    strata = []
-    for part in parts:
-        part.rows.require_target()
-        assert part.rows.target
-        labels = read_labels(part.rows.target, None)[0]
-        strata.append(labels if stratify else np.zeros(len(labels), bool))
-    held = _stratified_sample(np.concatenate(strata), fraction, seed)
-    if not held.any():
-        raise InputError(f"{source.name} has too few rows to hold out {fraction:g} of them")
-
-    masks = np.split(held, np.cumsum([part.rows.n_rows for part in parts])[:-1])
-    surveys = [_survey_without(part, mask) for part, mask in zip(parts, masks, strict=True)]
+    ends = np.cumsum([part.rows.n_rows for part in parts])
+    if y is None:
+        strata = [strata_of(part, stratify) for part in parts]
+    else:
+        strata = [Strata.of_targets(checks.one_for_each("y", y, ends[-1], "rows"), stratify)]
+    held = Holdout(fraction, seed, stratify).draw(strata, source.name)
+    masks = np.split(held, ends[:-1])
+    surveys = [part.survey(mask) for part, mask in zip(parts, masks, strict=True)]
     encoder = merge_surveys(source, surveys).encoder
-    return concatenate([part.encode(encoder) for part in parts]), held
+    return concatenate([part.encode(encoder, need_target=y is None) for part in parts]), held
 
 
-def _stratified_sample(strata: Array, fraction: float, seed: int) -> Array:
-    """A random share of each stratum, which always leaves it a row to train on."""
-    _, codes, sizes = np.unique(strata, return_inverse=True, return_counts=True)
-    order = np.random.default_rng(seed).permutation(len(codes))
-    order = order[np.argsort(codes[order], kind="stable")]
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order)) - np.repeat(sizes.cumsum() - sizes, sizes)
-    return ranks < np.minimum(np.rint(fraction * sizes), sizes - 1)[codes]
+def strata_of(part: Parsed, stratify: bool, label_type: LabelType | None = None) -> Strata:
+    from raysolve.data.encoding.labels import read_labels
 
-
-def _survey_without(part: Parsed, held: Array) -> Survey:
-    from raysolve.data.encoding.labels import survey_labels
-    from raysolve.data.encoding.positional_rows import PositionalRows
-
-    rows, kept = part.rows, np.flatnonzero(~held)
-    if isinstance(rows, PositionalRows):  # a width and an index base give nothing away
-        return part.survey()
-    assert rows.target
-    locate = rows.target.locate
-    columns = {
-        name: replace(cells, raw=cells.raw.take(kept), locate=lambda row: locate(int(kept[row])))
-        for name, cells in rows.columns.items()
-    }
-    features = replace(rows, columns=columns).survey()
-    return Survey(rows.name, rows.n_rows, survey_labels(rows.target), features)
+    part.rows.require_target()
+    assert part.rows.target
+    return Strata.of_targets(read_labels(part.rows.target, label_type)[0], stratify)

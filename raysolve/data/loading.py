@@ -4,15 +4,15 @@ One machine and a cluster take the same steps. The readers are imported on first
 a fit on arrays never waits for pyarrow.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from raysolve.data.dataset import Dataset, concatenate, empty_dataset
-from raysolve.data.encoder import Encoder
+from raysolve.data.encoder import Encoder, LabelType
 from raysolve.data.encoding.part_statistics import Summary, Survey
 from raysolve.data.formats.part import Part
 from raysolve.data.source import Source
@@ -32,12 +32,23 @@ class Parsed:
 
     rows: "PositionalRows | TableRows"
 
-    def survey(self) -> Survey:
+    def survey(self, held: Array | None = None, categories: Collection[str] = ()) -> Survey:
+        """Rows that are `held` out count for nothing in a table's categories and means."""
         from raysolve.data.encoding.labels import survey_labels
+        from raysolve.data.encoding.positional_rows import PositionalRows
 
         rows = self.rows
         labels = survey_labels(rows.target) if rows.target else None
-        return Survey(rows.name, rows.n_rows, labels, rows.survey())
+        if isinstance(rows, PositionalRows):  # a width and an index base give nothing away
+            return Survey(rows.name, rows.n_rows, labels, rows.survey())
+        training = rows if held is None else rows.only(np.flatnonzero(~held))
+        return Survey(rows.name, rows.n_rows, labels, training.survey(categories))
+
+    def kept(self, names: Sequence[str]) -> dict[str, Any]:
+        """These columns of a table, as they are stored. Those of CSV are text."""
+        from raysolve.data.encoding.table_rows import TableRows
+
+        return self.rows.kept(names) if isinstance(self.rows, TableRows) else {}
 
     def encode(self, encoder: Encoder, *, need_target: bool = True) -> Dataset:
         """Without `need_target`, labels and weights that are absent or unfit come as None."""
@@ -104,6 +115,39 @@ def parse(part: Part, encoder: Encoder | None = None, *, n_threads: int | None =
 
 def survey(part: Part, *, n_threads: int | None = None) -> Survey:
     return parse(part, n_threads=n_threads).survey()
+
+
+def join_surveys(surveys: Sequence[Survey]) -> Survey:
+    """One survey for several batches of a file."""
+    from raysolve.data.encoding.fit_table_encoder import join_table_surveys
+    from raysolve.data.encoding.labels import join_label_surveys
+    from raysolve.data.encoding.positional_rows import IndexSurvey, join_index_surveys
+
+    labelled = [survey.labels for survey in surveys if survey.labels]
+    features = [survey.features for survey in surveys]
+    join = join_index_surveys if isinstance(features[0], IndexSurvey) else join_table_surveys
+    labels, n_rows = join_label_surveys(labelled), sum(survey.n_rows for survey in surveys)
+    return Survey(surveys[0].name, n_rows, labels, join(features))
+
+
+def is_table(survey: Survey) -> bool:
+    from raysolve.data.encoding.fit_table_encoder import TableSurvey
+
+    return isinstance(survey.features, TableSurvey)
+
+
+def overlooked_categories(surveys: Sequence[Survey]) -> list[str]:
+    """Columns to survey again as `categories`, since they looked like numbers in some part."""
+    from raysolve.data.encoding.fit_table_encoder import unlisted_categories
+
+    tables = [survey.features for survey in surveys if is_table(survey)]
+    return unlisted_categories(tables) if tables else []
+
+
+def label_type_of(surveys: Sequence[Survey]) -> LabelType:
+    from raysolve.data.encoding.labels import merge_labels
+
+    return merge_labels([survey.labels for survey in surveys if survey.labels])[0]
 
 
 def merge_surveys(source: Source, surveys: Sequence[Survey]) -> Summary:

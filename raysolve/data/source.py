@@ -3,7 +3,8 @@
 import codecs
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -161,10 +162,10 @@ def read(
         format=format,
         target=None if target is None else str(target),
         weight=None if weight is None else str(weight),
-        drop=_names(drop),
-        numeric=_names(numeric),
-        categorical=_names(categorical),
-        hashed=_names(hashed),
+        drop=column_list(drop),
+        numeric=column_list(numeric),
+        categorical=column_list(categorical),
+        hashed=column_list(hashed),
         crosses=tuple(map(_cross, [crosses] if isinstance(crosses, str) else crosses or ())),
         hash_width=_plain(hash_width),
         delimiter=None if delimiter is None else _delimiter(delimiter),
@@ -178,6 +179,13 @@ def read(
     )
 
 
+def as_source(value: Any) -> Source | None:
+    """The source that a value is or stands for, or None if it is to be taken as a matrix."""
+    if is_frame(value) or is_ray_dataset(value):
+        return read(value)
+    return value if isinstance(value, Source) else None
+
+
 def is_frame(value: object) -> bool:
     """Whether this is a pandas, polars or Arrow table. It imports none of them."""
     return any(
@@ -189,6 +197,17 @@ def is_frame(value: object) -> bool:
 
 def is_ray_dataset(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("ray.data"), "Dataset", ()))
+
+
+@contextmanager
+def in_order(dataset: Any) -> Iterator[None]:
+    """In this block a Ray dataset gives its blocks in their own order, not as they get ready."""
+    options = dataset.context.execution_options
+    before, options.preserve_order = options.preserve_order, True
+    try:
+        yield
+    finally:
+        options.preserve_order = before
 
 
 def check_width(width: int, max_features: int, name: str) -> None:
@@ -219,7 +238,7 @@ def _paths(paths: Any) -> tuple[str, ...]:
     return names
 
 
-def _names(names: Any) -> tuple[str, ...]:
+def column_list(names: Any) -> tuple[str, ...]:
     if names is None:
         return ()
     several = isinstance(names, Iterable) and not isinstance(names, str)
@@ -227,7 +246,7 @@ def _names(names: Any) -> tuple[str, ...]:
 
 
 def _cross(cross: str | Sequence[str]) -> tuple[str, ...]:
-    columns = _names(map(str.strip, cross.split("*")) if isinstance(cross, str) else cross)
+    columns = column_list(map(str.strip, cross.split("*")) if isinstance(cross, str) else cross)
     if len(columns) < 2:
         raise InputError(f"a cross needs two columns or more, as in 'origin*dest', not {cross!r}")
     return columns

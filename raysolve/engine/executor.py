@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from raysolve.data import Encoder
+from raysolve.data import Encoder, IndexEncoder
 from raysolve.data.matrix import Matrix
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import FitState, Run, Task
@@ -36,6 +36,11 @@ class DataSummary:
     classes: Array | None  # sorted; None for a regression
     encoder: Encoder | None
     n_weighted_rows: int  # those whose weight is above zero
+
+    @property
+    def reader(self) -> Encoder:
+        """What makes the same features of other data."""
+        return self.encoder or IndexEncoder(self.shape[1])
 
 
 class Executor(Protocol):

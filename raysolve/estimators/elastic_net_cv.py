@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike
 
 from raysolve import checks
 from raysolve.estimators import arguments
-from raysolve.estimators.folds import CrossValidatedModel, Fold, FoldPath, by_fold, fit_fold_paths
+from raysolve.estimators.folds import (
+    CrossValidatedModel,
+    Fold,
+    FoldPath,
+    by_fold,
+    fit_fold_paths,
+    training_rows,
+)
 from raysolve.estimators.regression import LinearRegressor
 from raysolve.estimators.runner import Runner, complaints, warn
 from raysolve.jit import Array
@@ -35,7 +42,7 @@ class ElasticNetCV(LinearRegressor, CrossValidatedModel):
     cv : int, splitter or list of (train, test), optional
         By default five folds.
     n_jobs : int, optional
-        How many paths to fit at once, through joblib.
+        How many paths to fit at once, through joblib. With `n_workers` they take turns.
     log_dir : path, optional
         Where the refit is logged.
 
@@ -76,20 +83,21 @@ class ElasticNetCV(LinearRegressor, CrossValidatedModel):
         }
         X, y, weights = self._training_data(X, y, sample_weight)
         folds = self._folds(X, y, weights, groups, params)
-        grids = self._grids(
-            ratios, lambda: runner.zeroing_l1(X, y, sample_weight=weights, **problem)
-        )
-        by_ratio = dict(zip(ratios, grids, strict=True))
-        trial = partial(_least_squares_trial, runner, X, y, weights, problem, by_ratio)
-        trials = fit_fold_paths(trial, folds, ratios, self.n_jobs)
-        errors = np.moveaxis(by_fold([trial.scores for trial in trials], len(folds)), 0, -1)
+        with runner.loaded(X) as rows:
+            zeroing_l1 = partial(runner.zeroing_l1, rows, y, sample_weight=weights, **problem)
+            grids = self._grids(ratios, zeroing_l1)
+            by_ratio = dict(zip(ratios, grids, strict=True))
+            trial = partial(_least_squares_trial, runner, X, y, weights, problem, by_ratio)
+            trials = fit_fold_paths(trial, rows, folds, ratios, self.n_jobs)
+            errors = np.moveaxis(by_fold([trial.scores for trial in trials], len(folds)), 0, -1)
+            best = np.unravel_index(errors.mean(axis=-1).argmin(), grids.shape)
+            penalty = arguments.elastic_net(float(grids[best]), float(ratios[best[0]]))
+            result = runner.solve(rows, y, sample_weight=weights, **problem, **penalty)
 
-        best = np.unravel_index(errors.mean(axis=-1).argmin(), grids.shape)
         self.alpha_, self.l1_ratio_ = grids[best], ratios[best[0]]
         self.alphas_ = grids if len(grids) > 1 and isinstance(self.alphas, Integral) else grids[0]
         self.mse_path_ = errors.squeeze()
-        penalty = arguments.elastic_net(float(self.alpha_), float(self.l1_ratio_))
-        self._keep_one(result := runner.solve(X, y, sample_weight=weights, **problem, **penalty))
+        self._keep_one(result)
         warn(complaints([result]) + [message for trial in trials for message in trial.complaints])
         return self
 
@@ -111,13 +119,13 @@ def _least_squares_trial(
     weights: Array,
     problem: dict[str, Any],
     grids: dict[float, Array],
+    rows: Any,
     fold: Fold,
     l1_ratio: float,
 ) -> FoldPath:
     train, test = fold
-    results = runner.path(
-        X[train], y[train], grids[l1_ratio], l1_ratio, sample_weight=weights[train], **problem
-    )
+    rows, targets, shares = training_rows(rows, y, weights, train)
+    results = runner.path(rows, targets, grids[l1_ratio], l1_ratio, sample_weight=shares, **problem)
     X_test, y_test, shares = X[test], y[test], weights[test] / weights[test].sum()
     coefs = np.column_stack([result.coef for result in results])
     margins = margins_of(X_test, coefs, np.array([result.intercept for result in results]))

@@ -10,6 +10,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
 
+from raysolve.api.inputs import ResidentRows
 from raysolve.errors import InputError
 from raysolve.estimators import arguments
 from raysolve.estimators.base import LinearModel
@@ -67,10 +68,25 @@ class CrossValidatedModel(LinearModel):
         return folds
 
 
+def training_rows(rows: Any, y: Array, weights: Array, train: Array) -> tuple[Any, Array, Array]:
+    """A fold's data. Rows that workers hold stay as they are, and the others lose their weight."""
+    if isinstance(rows, ResidentRows):
+        return rows, y.copy(), weights * np.bincount(train, minlength=len(y))
+    return rows[train], y[train], weights[train]
+
+
 def fit_fold_paths(
-    trial: Callable[[Fold, float], FoldPath], folds: list[Fold], ratios: Array, n_jobs: int | None
+    trial: Callable[[Any, Fold, float], FoldPath],
+    rows: Any,
+    folds: list[Fold],
+    ratios: Array,
+    n_jobs: int | None,
 ) -> list[FoldPath]:
-    return Parallel(n_jobs)(delayed(trial)(fold, ratio) for fold in folds for ratio in ratios)
+    """`rows` are from `Runner.loaded`. Paths on the same workers take turns."""
+    cases = [(rows, fold, ratio) for fold in folds for ratio in ratios]
+    if isinstance(rows, ResidentRows):
+        return [trial(*case) for case in cases]
+    return Parallel(n_jobs)(delayed(trial)(*case) for case in cases)
 
 
 def by_fold(entries: Sequence[Any], n_folds: int) -> Array:

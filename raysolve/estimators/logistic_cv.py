@@ -1,5 +1,6 @@
 """`raysolve.LogisticRegressionCV`"""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -14,8 +15,16 @@ from sklearn.utils.validation import check_is_fitted
 from raysolve import checks
 from raysolve.errors import InputError
 from raysolve.estimators import arguments, scoring
+from raysolve.estimators.base import Start
 from raysolve.estimators.classification import Labels, weighted_labels
-from raysolve.estimators.folds import CrossValidatedModel, Fold, FoldPath, by_fold, fit_fold_paths
+from raysolve.estimators.folds import (
+    CrossValidatedModel,
+    Fold,
+    FoldPath,
+    by_fold,
+    fit_fold_paths,
+    training_rows,
+)
 from raysolve.estimators.logistic import LogisticModel, LogisticRegression, l1_ratio_under, loss_for
 from raysolve.estimators.runner import Runner, complaints, warn
 from raysolve.estimators.scoring import Scorer
@@ -43,7 +52,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidatedModel):
     refit : bool
         Fit all the data at the best settings. Otherwise average each fold's best model.
     n_jobs : int, optional
-        How many paths to fit at once, through joblib.
+        How many paths to fit at once, through joblib. With `n_workers` they take turns.
     log_dir : path, optional
         Where the refit is logged.
     use_legacy_attributes : False
@@ -90,31 +99,46 @@ class LogisticRegressionCV(LogisticModel, CrossValidatedModel):
         score_weights = None if sample_weight is None else weights
         scorer = scoring.told_classes(self._scorer(), labels.classes)
         trial = partial(_logistic_trial, runner, X, labels, score_weights, scorer, Cs)
-        trials = fit_fold_paths(trial, folds, ratios, self.n_jobs)
-        scores = by_fold([trial.scores for trial in trials], len(folds))
-        paths = by_fold([trial.params for trial in trials], len(folds))
+        with runner.loaded(X) as rows:
+            trials = fit_fold_paths(trial, rows, folds, ratios, self.n_jobs)
+            fit_at = partial(self._fit_at, runner, rows, labels) if refit else None
+            messages = self._choose(trials, len(folds), (Cs, ratios), labels, fit_at)
+        warn(messages)
+        return self
+
+    def _choose(
+        self,
+        trials: list[FoldPath],
+        n_folds: int,
+        grid: tuple[Array, Array],
+        labels: Labels,
+        refit: Callable[[float, float, Start | None], list[str]] | None,
+    ) -> list[str]:
+        """Set the fitted attributes, and return a message for each fit that did not converge."""
+        Cs, ratios = grid
+        scores = by_fold([trial.scores for trial in trials], n_folds)
+        paths = by_fold([trial.params for trial in trials], n_folds)
 
         scored = scoring.scored_folds(scores)
         # A stand-in for an infinite intercept would swamp the mean of the folds' models.
-        finite = scored & ~by_fold([trial.stands_in for trial in trials], len(folds))[:, 0]
+        finite = scored & ~by_fold([trial.stands_in for trial in trials], n_folds)[:, 0]
         voters = np.flatnonzero(finite if finite.any() and not refit else scored)
-        at_ratio, at_c = scoring.winners(scores[voters], together=refit)
+        at_ratio, at_c = scoring.winners(scores[voters], together=bool(refit))
         mean = paths[voters, at_ratio, at_c].mean(axis=0)
         model = mean[:, :-1], mean[:, -1]
         messages = [message for trial in trials for message in trial.complaints]
         if refit:
             start = model if finite[voters].all() else None
             self.C_, self.l1_ratio_ = float(Cs[at_c[0]]), float(ratios[at_ratio[0]])
-            messages = self._fit_at(runner, X, labels, self.C_, self.l1_ratio_, start) + messages
+            messages = refit(self.C_, self.l1_ratio_, start) + messages
         else:
             self.C_, self.l1_ratio_ = float(Cs[at_c].mean()), float(ratios[at_ratio].mean())
             self.classes_, (self.coef_, self.intercept_) = labels.classes, model
             self.dual_gap_ = np.nan
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, scores
         self.coefs_paths_ = paths if self.fit_intercept else paths[..., :-1]
-        self.n_iter_ = by_fold([trial.epochs for trial in trials], len(folds))
-        warn(messages)
-        return self
+        self.n_iter_ = by_fold([trial.epochs for trial in trials], n_folds)
+        return messages
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The score by `scoring`."""
@@ -147,18 +171,19 @@ def _logistic_trial(
     score_weights: Array | None,
     scorer: Scorer,
     Cs: Array,
+    rows: Any,
     fold: Fold,
     l1_ratio: float,
 ) -> FoldPath:
-    path = _fold_models(runner, X, labels, fold.train, Cs, l1_ratio)
+    path = _fold_models(runner, rows, labels, fold.train, Cs, l1_ratio)
     assert path.params is not None
     test = fold.test[labels.kept[fold.test]]
     held_out = X[test], labels.classes[labels.codes[test]]
     test_weights = None if score_weights is None else score_weights[test]
     lacks_a_class = not _class_totals(labels, test).all()
-    for index, (C, rows) in enumerate(zip(Cs, path.params, strict=True)):
+    for index, (C, own) in enumerate(zip(Cs, path.params, strict=True)):
         model = LogisticRegression(C=C, l1_ratio=l1_ratio)
-        model.classes_, model.coef_, model.intercept_ = labels.classes, rows[:, :-1], rows[:, -1]
+        model.classes_, model.coef_, model.intercept_ = labels.classes, own[:, :-1], own[:, -1]
         try:
             path.scores[index] = scoring.score(scorer, model, *held_out, test_weights)
         except ValueError:  # how some metrics say that they have no value
@@ -178,9 +203,9 @@ def _fold_models(
     params[:, ~fitted, -1] = _NEVER
     results = []
     if fitted.sum() > 1:
-        rows, codes, weights = X[train], labels.codes[train], labels.weights[train]
+        rows, codes, weights = training_rows(X, labels.codes, labels.weights, train)
         codes[~fitted[codes]] = fitted.argmax()  # these have no weight
-        if (missing := np.flatnonzero(fitted & ~present)).size:
+        if (missing := np.flatnonzero(fitted & ~present)).size and rows is not X:
             # `path` learns of each class from a row of zeros, whose loss is a constant.
             zeros = np.zeros((len(missing), X.shape[1]), X.dtype)
             rows = sp.vstack([rows, zeros], format="csr") if sp.issparse(X) else np.r_[rows, zeros]

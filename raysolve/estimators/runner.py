@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,8 @@ import numpy as np
 from sklearn import exceptions
 
 from raysolve import errors
-from raysolve.api.inputs import checked_init
-from raysolve.api.options import checked_fit_options
+from raysolve.api.inputs import ResidentRows, checked_init
+from raysolve.api.options import CoreOptions, checked, checked_fit_options
 from raysolve.api.path import path
 from raysolve.api.side_by_side import solve_side_by_side
 from raysolve.api.solve import solve
@@ -43,6 +43,16 @@ class Runner:
         with _quietly():
             return solve(X, y, log_dir=log_dir, **self.settings | problem)
 
+    @contextmanager
+    def loaded(self, X: Any) -> Iterator[Any]:
+        """What to pass for `X` in several fits. With workers, its rows are sent to them once."""
+        cores = checked(CoreOptions, self.settings)
+        if cores.n_workers is None:
+            yield X
+        else:
+            with closing(ResidentRows(X, cores.n_threads, cores.n_workers)) as rows:
+                yield rows
+
     def solve_each(self, X: Any, problems: Mapping[str, Mapping[str, Any]]) -> list[Result]:
         """A result for each problem on one matrix. Their keys name their folders of logs."""
         settings = self.settings
@@ -50,7 +60,8 @@ class Runner:
         if len(problems) > 1 and settings["max_epochs"] and not followed:
             return solve_side_by_side(X, [{**settings, **each} for each in problems.values()])
         several = len(problems) > 1
-        return [self.solve(X, subfolder=name * several, **each) for name, each in problems.items()]
+        with self.loaded(X) if several else nullcontext(X) as rows:
+            return [self.solve(rows, subfolder=k * several, **each) for k, each in problems.items()]
 
     def path(
         self, X: Any, y: Array, strengths: Array, l1_ratio: float, **problem: Any

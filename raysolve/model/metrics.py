@@ -1,4 +1,9 @@
-"""How well margins fit held-out targets."""
+"""How well margins fit held-out targets. The sums of separate rows add up to those of all."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,48 +24,137 @@ def checked_targets(loss: Loss, y: Array, classes: Array | None) -> Array:
     return encoded_targets(loss, y, classes)
 
 
-def metrics(
-    loss: Loss, margins: Array, y: Array, weights: Array | None, classes: Array | None
-) -> dict[str, float]:
-    return encoded_metrics(loss, margins, checked_targets(loss, y, classes), weights)
+@dataclass(frozen=True)
+class Tally:
+    """Weighted sums over some rows, which give every metric but the AUC."""
+
+    n_rows: int = 0
+    weight: float = 0.0
+    sums: dict[str, float] = field(default_factory=dict)
+    mean: float = 0.0  # of a regression's targets
+    spread: float = 0.0  # their sum of squares about it
+    weighted: bool = False
+
+    @classmethod
+    def of(cls, loss: Loss, margins: Array, targets: Array, weights: Array | None) -> "Tally":
+        def total(values: Array) -> float:
+            return float(np.sum(values if weights is None else values * weights))
+
+        weight = float(len(targets) if weights is None else weights.sum())
+        sums = {name: total(terms) for name, terms in _terms(loss, margins, targets).items()}
+        mean = total(targets) / weight if weight and not loss.classifies else 0.0
+        spread = 0.0 if loss.classifies else total((targets - mean) ** 2)
+        return cls(len(targets), weight, sums, mean, spread, weights is not None)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        if not (self.n_rows and other.n_rows):
+            return self if self.n_rows else other
+        if self.weighted != other.weighted:
+            raise InputError("some of the files have sample weights and some have none")
+        weight, step = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / weight if weight else 0.0
+        return Tally(
+            self.n_rows + other.n_rows,
+            weight,
+            {name: total + other.sums[name] for name, total in self.sums.items()},
+            self.mean + share * step,
+            self.spread + other.spread + self.weight * share * step**2,
+            self.weighted,
+        )
+
+    def metrics(self, pairs: Iterable["Pairs"] = ()) -> dict[str, float]:
+        """`pairs` are those of consecutive ranges of margins, from the lowest."""
+        if not self.weight:
+            raise InputError("sample_weight is zero for every row")
+        means = {name: total / self.weight for name, total in self.sums.items()}
+        if "accuracy" in means:
+            accuracy = means.pop("accuracy")
+            return {"accuracy": accuracy, "error_rate": 1 - accuracy, **means, **_auc(pairs)}
+        found = {"rmse": means.pop("square") ** 0.5, "mae": means.pop("mae")}
+        if self.spread:
+            found["r2"] = 1 - self.sums["square"] / self.spread
+        return found | means
 
 
-def encoded_metrics(
-    loss: Loss, margins: Array, targets: Array, weights: Array | None
-) -> dict[str, float]:
+class Pairs(NamedTuple):
+    """Within a range of margins: the weight of each class, and of the pairs that are in order."""
+
+    hits: float
+    misses: float
+    ordered: float
+
+
+class Ranking(NamedTuple):
+    """The weight of each of two classes at each distinct margin, from the lowest."""
+
+    margins: Array
+    hits: Array
+    misses: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[Array, Array, Array]]) -> "Ranking":
+        """The parts' own margins may repeat, and be in any order."""
+        margins, hits, misses = map(np.concatenate, zip(*parts, np.empty((3, 0)), strict=True))
+        distinct, level = np.unique(margins, return_inverse=True)
+        return cls(distinct, np.bincount(level, hits), np.bincount(level, misses))
+
+    def cut(self, edges: Array) -> list["Ranking"]:
+        cuts = [0, *np.searchsorted(self.margins, edges), len(self.margins)]
+        return [Ranking(*(each[start:stop] for each in self)) for start, stop in pairwise(cuts)]
+
+    def pairs(self) -> Pairs:
+        """Ties count half."""
+        ordered = (self.hits * (self.misses.cumsum() - self.misses / 2)).sum()
+        return Pairs(float(self.hits.sum()), float(self.misses.sum()), float(ordered))
+
+
+class Scorecard:
+    """Takes rows a batch at a time."""
+
+    def __init__(self, loss: Loss) -> None:
+        self._loss, self.tally = loss, Tally()
+        self.ranked: list[tuple[Array, Array, Array]] = []  # for `Ranking.joined`
+
+    def add(self, margins: Array, targets: Array, weights: Array | None) -> None:
+        self.tally += Tally.of(self._loss, margins, targets, weights)
+        if self._loss.targets == "binary":
+            sides = targets > 0, targets <= 0
+            hits, misses = (side if weights is None else weights * side for side in sides)
+            self.ranked.append((margins, hits, misses))
+
+    def metrics(self) -> dict[str, float]:
+        return self.tally.metrics([Ranking.joined(self.ranked).pairs()])
+
+
+def metrics(loss: Loss, margins: Array, targets: Array, weights: Array | None) -> dict[str, float]:
+    card = Scorecard(loss)
+    card.add(margins, targets, weights)
+    return card.metrics()
+
+
+def _terms(loss: Loss, margins: Array, targets: Array) -> dict[str, Array]:
+    """Each row's part in the metrics that are means."""
     from scipy.special import log_softmax, xlogy  # slow to import, and a fit may not need it
 
-    if weights is not None and not weights.any():
-        raise InputError("sample_weight is zero for every row")
-
-    def mean(values: Array) -> float:
-        return float(np.average(values, weights=weights))
-
     if loss.targets == "classes":
-        accuracy = mean(margins.argmax(axis=1) == targets)
         own = log_softmax(margins, axis=1)[np.arange(len(targets)), targets.astype(np.intp)]
-        return {"accuracy": accuracy, "error_rate": 1 - accuracy, "log_loss": mean(-own)}
+        return {"accuracy": margins.argmax(axis=1) == targets, "log_loss": -own}
     if loss.targets == "binary":
-        accuracy = mean((margins > 0) == (targets > 0))
-        found = {"accuracy": accuracy, "error_rate": 1 - accuracy}
+        terms = {"accuracy": (margins > 0) == (targets > 0)}
         if loss.gives_probabilities:
-            found["log_loss"] = mean(np.logaddexp(0, -targets * margins))
-        return found | _area_under_roc(margins, targets > 0, weights)
+            terms["log_loss"] = np.logaddexp(0, -targets * margins)
+        return terms
     predicted = np.exp(np.minimum(margins, 300)) if loss.targets == "counts" else margins
-    error, variance = mean((predicted - targets) ** 2), mean((targets - mean(targets)) ** 2)
-    found = {"rmse": error**0.5, "mae": mean(np.abs(predicted - targets))}
-    if variance:
-        found["r2"] = 1 - error / variance
+    terms = {"square": (predicted - targets) ** 2, "mae": np.abs(predicted - targets)}
     if loss.targets == "counts":
-        halves = xlogy(targets, targets) - targets * margins - targets + predicted
-        found["deviance"] = 2 * mean(halves)
-    return found
+        terms["deviance"] = 2 * (xlogy(targets, targets) - targets * margins - targets + predicted)
+    return terms
 
 
-def _area_under_roc(margins: Array, positive: Array, weights: Array | None) -> dict[str, float]:
-    """Nothing if only one class is present. Ties count half."""
-    level = np.unique(margins, return_inverse=True)[1]
-    weights = np.ones(len(margins)) if weights is None else weights
-    hits, misses = np.bincount(level, weights * positive), np.bincount(level, weights * ~positive)
-    pairs = hits.sum() * misses.sum()
-    return {"auc": float((hits * (misses.cumsum() - misses / 2)).sum() / pairs)} if pairs else {}
+def _auc(ranges: Iterable[Pairs]) -> dict[str, float]:
+    """Nothing if only one class is present."""
+    hits = misses = ordered = 0.0
+    for each in ranges:
+        ordered += each.ordered + each.hits * misses
+        hits, misses = hits + each.hits, misses + each.misses
+    return {"auc": ordered / (hits * misses)} if hits * misses else {}

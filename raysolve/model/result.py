@@ -2,21 +2,32 @@
 
 import io
 import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal, TypedDict, Unpack
 
 from raysolve import checks, data
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import LOSSES
 from raysolve.model.archive import replacing
-from raysolve.model.metrics import metrics
-from raysolve.model.prediction import labels_from, margins_of
+from raysolve.model.metrics import checked_targets, metrics
+from raysolve.model.predictor import Columns, Kind, Predictor, labels_for
+from raysolve.model.scoring import Scorer
 from raysolve.model.storage import read_model, write_model
 from raysolve.tracking.records import EpochRecord
+
+
+class _Cores(TypedDict, total=False):
+    n_workers: int | Literal["auto"] | None
+    n_threads: int | None
+    cluster: Any
+
+
+class _Predicting(_Cores, total=False):
+    output: str | os.PathLike[str] | None
+    keep: str | Iterable[str]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -76,37 +87,49 @@ class Result:
         """The names of all features, or of those at these positions in `coef`."""
         return self._reader.feature_names(range(self.n_features) if indices is None else indices)
 
-    def decision_function(self, X: Any) -> Array:
-        """The margins of a matrix, a dataframe or `read(...)`."""
-        if isinstance(X, data.Source) or data.is_frame(X):
-            X = self._load(X, need_target=False).X
-        return margins_of(X, self.coef, self.intercept)
+    def decision_function(self, X: Any, **options: Unpack[_Predicting]) -> Any:
+        """The margins. The arguments are those of `predict`."""
+        return self._answers(X, "margin", **options)
 
-    def predict(self, X: Any) -> Array:
-        """Labels in the training data's own terms, or for a regression the expected target."""
-        margins = self.decision_function(X)
-        if self.classes is not None:
-            return labels_from(margins, self.classes)
-        return LOSSES[self.loss].mean(margins)
+    def predict(self, X: Any, **options: Unpack[_Predicting]) -> Any:
+        """Labels in the training data's own terms, or for a regression the expected target.
 
-    def predict_proba(self, X: Any) -> Array:
-        """Probabilities, with a column for each of `classes`."""
-        if not LOSSES[self.loss].gives_probabilities:
-            raise InputError(f"the {self.loss} loss gives no probabilities; logistic does")
-        from scipy.special import expit, softmax  # slow to import
+        Parameters
+        ----------
+        X : matrix, dataframe, `read(...)` or Ray dataset
+            Files are read a batch at a time. The other arguments do not apply to a matrix.
+        output : path or URI, optional
+            A new or empty folder, to write Parquet files to.
+        keep : list of str, optional
+            Columns of `X` to put beside the predictions.
+        n_workers, n_threads, cluster : optional
+            As in `solve`. Workers read the rows and keep or write the predictions themselves.
 
-        margins = self.decision_function(X)
-        if margins.ndim == 2:
-            return softmax(margins, axis=1)
-        return np.column_stack([expit(-margins), expit(margins)])
+        Returns
+        -------
+        With `output`, the names of the files. Otherwise a Ray dataset with `n_workers`, an Arrow
+        table with `keep`, or an array. All are in the order of the rows.
+        """
+        return self._answers(X, "prediction", **options)
 
-    def evaluate(self, X: Any, y: Any = None, sample_weight: Any = None) -> dict[str, float]:
-        """Metrics on labelled data: accuracy, log_loss and auc, or rmse, mae and r2."""
-        if isinstance(X, data.Source) or data.is_frame(X):
-            dataset = self._load(X, need_target=y is None)
-            if y is None:
-                y = dataset.y if self.classes is not None else data.numeric_target(dataset)
-            X = dataset.X
+    def predict_proba(self, X: Any, **options: Unpack[_Predicting]) -> Any:
+        """Probabilities, with a column for each of `classes`. The arguments are as in `predict`."""
+        return self._answers(X, "probability", **options)
+
+    def evaluate(
+        self, X: Any, y: Any = None, sample_weight: Any = None, **cores: Unpack[_Cores]
+    ) -> dict[str, float]:
+        """Metrics on labelled data: accuracy, log_loss and auc, or rmse, mae and r2.
+
+        `n_workers`, `n_threads` and `cluster` are as in `solve`, for data that names its target.
+        """
+        source, loss = data.as_source(X), LOSSES[self.loss]
+        if source and y is None and sample_weight is None:
+            return self._scorer(source, **cores).evaluate().metrics
+        _refuse_given(cores, "read(...) or a table with its own target and weights")
+        if source:
+            dataset = data.load(source, self._reader, need_target=y is None)
+            X, y = dataset.X, labels_for(loss, dataset) if y is None else y
             sample_weight = dataset.sample_weight if sample_weight is None else sample_weight
         if y is None:
             raise InputError("evaluate needs y")
@@ -114,7 +137,7 @@ class Result:
         y = checks.one_for_each("y", y, len(margins), "rows")
         if sample_weight is not None:
             sample_weight = checks.weights("sample_weight", sample_weight, len(y), "rows")
-        return metrics(LOSSES[self.loss], margins, y, sample_weight, self.classes)
+        return metrics(loss, margins, checked_targets(loss, y, self.classes), sample_weight)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file. An earlier file stays whole until the new one is."""
@@ -135,8 +158,26 @@ class Result:
     def _reader(self) -> data.Encoder:
         return self._encoder or data.IndexEncoder(self.n_features)
 
-    def _load(self, X: Any, *, need_target: bool) -> data.Dataset:
-        return load_like_training(X, self._reader, need_target=need_target)
+    @property
+    def _predictor(self) -> Predictor:
+        return Predictor(self.coef, self.intercept, self.classes, LOSSES[self.loss], self._reader)
+
+    def _scorer(
+        self, source: data.Source, n_threads: Any = None, n_workers: Any = None, cluster: Any = None
+    ) -> Scorer:
+        return Scorer.create(self._predictor, source, n_threads, n_workers, cluster)
+
+    def _answers(
+        self, X: Any, kind: Kind, output: Any = None, keep: Any = None, **cores: Any
+    ) -> Any:
+        columns = Columns(kind, data.column_list(keep))
+        self._predictor.check(columns)
+        if (source := data.as_source(X)) is None:
+            given = {"output": output, "keep": columns.keep or None, **cores}
+            _refuse_given(given, "read(...), a table or a Ray dataset")
+            return self._predictor.answers(X, kind)
+        scorer = self._scorer(source, **cores)
+        return scorer.collect(columns) if output is None else scorer.write(columns, output)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -149,7 +190,8 @@ def load(path: str | os.PathLike[str]) -> Result:
         return Result(**read_model(file, str(path)))
 
 
-def load_like_training(X: Any, encoder: data.Encoder, *, need_target: bool) -> data.Dataset:
-    """Read a source or a frame into the columns that a model was trained on."""
-    source = X if isinstance(X, data.Source) else data.read(X)
-    return data.load(source, encoder, need_target=need_target)
+def _refuse_given(options: Mapping[str, Any], needed: str) -> None:
+    for name, value in options.items():
+        checks.choice("argument", name, _Predicting.__annotations__)
+        if value is not None and name != "n_threads":
+            raise InputError(f"{name} needs X to be {needed}")

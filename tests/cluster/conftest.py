@@ -9,6 +9,7 @@ import ray
 import scipy.sparse as sp
 from ray.cluster_utils import Cluster
 
+from raysolve.cluster import pool
 from raysolve.cluster.runtime import loopback_only
 
 
@@ -19,6 +20,11 @@ class Nodes:
         self.cluster = cluster
 
     def actors(self, kind):
+        """Those at work, as opposed to those that wait for the next fit."""
+        idle = {each.actor._actor_id.hex() for each in list(pool._idle.values())}
+        return [actor for actor in self.all_actors(kind) if actor["ActorID"] not in idle]
+
+    def all_actors(self, kind):
         table = ray._private.state.actors().values()
         return [a for a in table if a["State"] != "DEAD" and a["ActorClassName"] == kind]
 

@@ -106,7 +106,7 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
         executor, threads = opened
         local = fit_on((LocalExecutor(executor._data, threads, 3), threads), *case, solver="s2gd")
         remote = fit_on(opened, *case, solver="s2gd")
-        workers = executor._actors.workers
+        workers = executor.supervisor.group.workers
         team = RayTeam(workers, threads, n_nodes=4)
         slots = executor._stored.features.n_slots
         team.total(slots, Worker.gradient)

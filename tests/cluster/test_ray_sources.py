@@ -113,10 +113,11 @@ def test_a_bad_line_on_a_worker_is_a_plain_input_error(nodes, sorted_file):
 
 def test_a_file_that_changed_before_a_reload_is_noticed(nodes, sorted_file):
     source, loss = raysolve.read(sorted_file), LOSSES["logistic"]
-    with open_executor(source, None, None, loss, 1, 1) as (executor, _):
+    with open_executor(source, None, None, loss, 1, 1) as opened:
         sorted_file.write_text(sorted_file.read_text().replace("70:2", "70:3"))
+        nodes.kill("ShardWorker")
         with pytest.raises(raysolve.ClusterError, match="changed since the fit began"):
-            executor.load()
+            launched(opened, "logistic")
 
 
 def test_a_fit_outlives_a_worker_and_then_its_coordinator(nodes, rows):
@@ -159,11 +160,11 @@ def test_a_workers_own_exception_reaches_the_caller(nodes, rows):
     with open_executor(*rows, None, options.loss, 1, 1) as opened:
         executor, columns, task = plan_fit(*opened, options)
         run = executor.launch(columns, task, None)
-        ray.get(executor._actors.workers[0].__ray_call__.remote(sabotage))
+        ray.get(executor.supervisor.group.workers[0].__ray_call__.remote(sabotage))
         with pytest.raises(raysolve.ClusterError, match="ZeroDivisionError") as failure:
             run.step()
     assert "in gradient" in str(failure.value.__cause__)
-    assert executor._restarts == 0
+    assert executor.supervisor.restarts == 0
     nodes.assert_idle()
 
 

@@ -22,6 +22,7 @@ from raysolve.cli.options.values import Options
 from raysolve.cluster.options import ClusterOptions
 from raysolve.errors import InputError
 from raysolve.losses import Loss
+from raysolve.model.predictor import labels_for
 from raysolve.model.result import load
 
 
@@ -36,12 +37,18 @@ class LabelledData:
 
     @classmethod
     def of(cls, dataset: data.Dataset, loss: Loss) -> "LabelledData":
-        y = dataset.y if loss.classifies else data.numeric_target(dataset)
-        return cls(dataset.X, y, dataset.sample_weight, dataset.encoder)
+        return cls(dataset.X, labels_for(loss, dataset), dataset.sample_weight, dataset.encoder)
 
 
 def loss_of(options: Options) -> Loss:
     return checked_loss(options.given(OBJECTIVE))
+
+
+def with_workers(options: Options) -> Options:
+    """Whoever names a cluster means to use it."""
+    if options.address and "n_workers" not in options.model_fields_set:
+        return options.model_copy(update={"n_workers": "auto"})
+    return options
 
 
 def check_before_reading(options: Options) -> None:
@@ -70,7 +77,7 @@ def unread_rows(options: Options) -> LabelledData:
 def load_rows(options: Options) -> LabelledData:
     loss, source = loss_of(options), source_of(options)
     dataset = data.load(source, n_threads=_reading_threads(options))
-    report_repairs(dataset, source)
+    report_repairs(dataset, source.name, dataset.encoder)
     rows = LabelledData.of(dataset, loss)
     return replace(rows, sample_weight=_sample_weight(options, rows.sample_weight))
 
@@ -85,7 +92,7 @@ def load_split_rows(options: Options, fraction: float) -> tuple[LabelledData, La
         stratify=loss.classifies,
         n_threads=_reading_threads(options),
     )
-    report_repairs(dataset, source)
+    report_repairs(dataset, source.name, dataset.encoder)
     rows = LabelledData.of(dataset, loss)
     weights = _sample_weight(options, rows.sample_weight)
     if weights is not None:
@@ -101,7 +108,7 @@ def load_split_rows(options: Options, fraction: float) -> tuple[LabelledData, La
 
 def load_held_out(source: data.Source, encoder: data.Encoder, loss: Loss) -> LabelledData:
     dataset = data.load(source, encoder)
-    report_repairs(dataset, source)
+    report_repairs(dataset, source.name, dataset.encoder)
     return LabelledData.of(dataset, loss)
 
 
@@ -116,16 +123,16 @@ def fit_arguments(options: Options, rows: LabelledData) -> dict[str, Any]:
     return arguments
 
 
-def report_repairs(dataset: data.Dataset, source: data.Source) -> None:
+def report_repairs(repairs: data.Dataset | data.Repairs, name: str, encoder: data.Encoder) -> None:
     """Say what reading left out or made up."""
-    if dataset.unseen:
-        ignored = counted(dataset.n_unseen, "value")
-        by_column = isinstance(dataset.encoder, data.TableEncoder)
-        columns = f" ({_commonest(dataset.unseen)})" if by_column else ""
-        say(f"{source.name}: ignored {ignored} of features unseen in training{columns}")
-    if dataset.filled:
-        filled = counted(dataset.filled.total(), "missing number")
-        say(f"{source.name}: filled {filled} with the training mean ({_commonest(dataset.filled)})")
+    if repairs.unseen:
+        ignored = counted(repairs.unseen.total(), "value")
+        by_column = isinstance(encoder, data.TableEncoder)
+        columns = f" ({_commonest(repairs.unseen)})" if by_column else ""
+        say(f"{name}: ignored {ignored} of features unseen in training{columns}")
+    if repairs.filled:
+        filled = counted(repairs.filled.total(), "missing number")
+        say(f"{name}: filled {filled} with the training mean ({_commonest(repairs.filled)})")
 
 
 def _commonest(counts: Counter[str], most: int = 3) -> str:

@@ -1,24 +1,33 @@
 """`raysolve predict` and `raysolve evaluate`"""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
 from raysolve import data
-from raysolve.cli.commands.inputs import load_held_out, report_repairs
+from raysolve.cli.commands.inputs import report_repairs, with_workers
 from raysolve.cli.display.summaries import metric_rows
-from raysolve.cli.display.terminal import emit, emit_json, emit_table, printable, say, shown
-from raysolve.cli.options.flags import Json, flag_values, with_flags
-from raysolve.cli.options.panels import (
-    COLUMNS,
-    FILES,
+from raysolve.cli.display.terminal import (
+    counted,
+    emit,
+    emit_json,
+    emit_table,
+    printable,
+    say,
+    shown,
+    stdout_reserved,
 )
-from raysolve.jit.compiler import Array
-from raysolve.losses import LOSSES
+from raysolve.cli.options.flags import Json, flag_values, with_flags
+from raysolve.cli.options.panels import CLUSTER, COLUMNS, CORES, FILES
+from raysolve.cli.options.values import Options, checked
+from raysolve.cluster.options import ClusterOptions
+from raysolve.errors import InputError
+from raysolve.model.predictor import Columns
 from raysolve.model.result import Result, load
+from raysolve.model.scoring import LocalScorer, Scorer
 
 Model = Annotated[str, typer.Argument(metavar="MODEL", help="A file that `train` wrote.")]
 Data = Annotated[list[str], typer.Argument(metavar="DATA...", help="Files, folders or globs.")]
@@ -29,31 +38,61 @@ Proba = Annotated[
         help="Print the probability of the greater label; with more than two labels, of each.",
     ),
 ]
+Output = Annotated[
+    str | None,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="FOLDER",
+        help="Write Parquet files to this new folder or URI, instead of printing.",
+    ),
+]
+Keep = Annotated[
+    list[str] | None,
+    typer.Option("--keep", metavar="NAMES", help="Columns to put before the predictions."),
+]
 
 _ROWS_AT_ONCE = 2**16
 
 
-@with_flags(COLUMNS, FILES, without=["weight"])
-def predict(model: Model, paths: Data, proba: Proba = False, **flags: Any) -> None:
-    """Print a prediction for each row, one to a line."""
-    result, source = load(model), _source(paths, flags)
-    dataset = data.load(source, result._reader, need_target=False)
-    values, spell = _probabilities(result, dataset.X) if proba else _answers(result, dataset.X)
-    report_repairs(dataset, source)
-    for start in range(0, len(values), _ROWS_AT_ONCE):
-        emit(map(spell, values[start : start + _ROWS_AT_ONCE].tolist()))
+@with_flags(COLUMNS, CORES, CLUSTER, FILES, without=["weight"])
+def predict(
+    model: Model,
+    paths: Data,
+    proba: Proba = False,
+    output: Output = None,
+    keep: Keep = None,
+    **flags: Any,
+) -> None:
+    """Print a prediction for each row, one to a line, or write them as Parquet."""
+    result = load(model)
+    names = [name for text in keep or () for name in checked("drop", text, "--keep")]
+    columns = Columns("probability" if proba else "prediction", data.column_list(names))
+    result._predictor.check(columns)
+    scorer = _scorer(result, paths, flags)
+    if output is not None:
+        with stdout_reserved():
+            files = scorer.write(columns, output)
+        say(f"Wrote {counted(len(files), 'file')} in {files[0].rpartition('/')[0]}")
+    elif isinstance(scorer, LocalScorer):
+        _print(result, scorer.tables(columns), columns)
+    else:
+        raise InputError("workers write their predictions themselves, so give --output FOLDER")
+    report_repairs(scorer.repairs, scorer.source.name, result._reader)
 
 
-@with_flags(COLUMNS, FILES)
+@with_flags(COLUMNS, CORES, CLUSTER, FILES)
 def evaluate(model: Model, paths: Data, json: Json = False, **flags: Any) -> None:
     """Score a model on labelled data."""
     result = load(model)
-    rows = load_held_out(_source(paths, flags), result._reader, LOSSES[result.loss])
-    metrics = result.evaluate(rows.X, rows.y, rows.sample_weight)
+    scorer = _scorer(result, paths, flags)
+    with stdout_reserved():
+        n_rows, metrics = scorer.evaluate()
+    report_repairs(scorer.repairs, scorer.source.name, result._reader)
     if json:
-        emit_json({"n_samples": len(rows.y), **metrics})
+        emit_json({"n_samples": n_rows, **metrics})
     else:
-        emit_table([("Rows", shown(len(rows.y))), *metric_rows(metrics)])
+        emit_table([("Rows", shown(n_rows)), *metric_rows(metrics)])
 
 
 def label_text(label: Any) -> str:
@@ -64,26 +103,27 @@ def label_text(label: Any) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search('[,;"]', text) else text
 
 
-def _source(paths: list[str], flags: dict[str, Any]) -> data.Source:
-    given = {name: value for name, value in flag_values(flags).items() if value is not None}
-    return data.read(paths, **given)
+def _scorer(result: Result, paths: list[str], flags: dict[str, Any]) -> Scorer:
+    options = with_workers(Options.model_construct(**flag_values(flags)))
+    source = data.read(paths, **options.given(FILES, COLUMNS))
+    cluster = ClusterOptions(**options.given(CLUSTER))
+    return result._scorer(source, cluster=cluster, **options.given(CORES))
 
 
-def _answers(result: Result, X: Any) -> tuple[Array, Callable[[Any], str]]:
-    if result.classes is None:
-        return result.predict(X), repr
-    texts = {label: label_text(label) for label in result.classes.tolist()}
-    return result.predict(X), texts.__getitem__
+def _print(result: Result, tables: Iterator[Any], columns: Columns) -> None:
+    labels = {} if result.classes is None else {k: label_text(k) for k in result.classes.tolist()}
+    n_kept, proba = len(columns.keep), columns.kind == "probability"
+    skipped = int(proba and len(labels) == 2)  # the other's probability says it all
+    spell = repr if proba or not labels else labels.__getitem__
+    for index, table in enumerate(tables):
+        if proba and not index:
+            say(f"Each line is the probability of: {', '.join(list(labels.values())[skipped:])}")
+        for batch in table.to_batches(_ROWS_AT_ONCE):
+            kept = [map(_kept_text, each.to_pylist()) for each in batch.columns[:n_kept]]
+            answers = batch.columns[n_kept + skipped :]
+            cells = [map(spell, np.asarray(each).tolist()) for each in answers]
+            emit(map(",".join, zip(*kept, *cells, strict=True)))
 
 
-def _probabilities(result: Result, X: Any) -> tuple[Array, Callable[[Any], str]]:
-    probabilities = result.predict_proba(X)
-    labels = list(map(label_text, np.asarray(result.classes).tolist()))
-    if len(labels) == 2:
-        probabilities, labels = probabilities[:, 1:], labels[1:]
-    say(f"Each line is the probability of: {', '.join(labels)}")
-    return probabilities, _joined
-
-
-def _joined(numbers: Iterable[float]) -> str:
-    return ",".join(map(repr, numbers))
+def _kept_text(value: Any) -> str:
+    return "" if value is None else label_text(value)

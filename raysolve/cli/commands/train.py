@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from raysolve.api.solve import solve
+from raysolve.api.solve import open_session
+from raysolve.api.validation import Validation
 from raysolve.cli.commands import inputs
 from raysolve.cli.commands.features import names_columns
 from raysolve.cli.commands.inputs import LabelledData
@@ -14,7 +15,7 @@ from raysolve.cli.commands.outputs import checked_model_path, tensorboard_comman
 from raysolve.cli.display.choice import showing_progress
 from raysolve.cli.display.progress import ProgressDisplay
 from raysolve.cli.display.summaries import fit_fields, fit_rows, metric_rows
-from raysolve.cli.display.terminal import counted, emit_json, emit_table, stdout_reserved
+from raysolve.cli.display.terminal import counted, emit_json, emit_table, say, stdout_reserved
 from raysolve.cli.options.flags import DEFAULTS, Json, Quiet, gather, with_flags
 from raysolve.cli.options.panels import (
     CLUSTER,
@@ -28,7 +29,7 @@ from raysolve.cli.options.panels import (
     VALIDATION,
 )
 from raysolve.cli.options.values import Options
-from raysolve.errors import InputError
+from raysolve.errors import ClusterError, InputError
 from raysolve.model.result import Result
 
 Inputs = Annotated[
@@ -54,7 +55,7 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
     Each flag below is also a key of the config, which it overrides.
     """
     started = time.perf_counter()
-    options = _with_workers(gather(paths, flags))
+    options = inputs.with_workers(gather(paths, flags))
     inputs.check_before_reading(options)
     _check_validation(options)
     model = checked_model_path(paths, options)
@@ -63,12 +64,12 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
     tol = DEFAULTS["tol"] if options.tol is None else options.tol
     with showing_progress(tol, loss.metric, quiet) as progress, stdout_reserved():
         rows, held_out = _rows(options, progress)
-        result = _fit(options, rows, held_out, progress)
+        result, validation, scores = _fit(options, rows, held_out, progress)
     result.save(model)
 
-    if held_out and not held_out.encoder:
-        held_out = inputs.load_held_out(held_out.X, result._reader, loss)
-    scores = result.evaluate(held_out.X, held_out.y, held_out.sample_weight) if held_out else None
+    if validation and not rows.encoder:
+        source = held_out.X if held_out else rows.X
+        inputs.report_repairs(validation.repairs, source.name, result._reader)
     seconds = time.perf_counter() - started
     if json:
         run = {"validation": scores, "seconds": seconds, "model": model, "log_dir": options.log_dir}
@@ -79,13 +80,6 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
     if options.log_dir:
         lines.append(("TensorBoard", tensorboard_command(options.log_dir)))
     emit_table(lines)
-
-
-def _with_workers(options: Options) -> Options:
-    """Whoever names a cluster means to use it."""
-    if options.address and "n_workers" not in options.model_fields_set:
-        return options.model_copy(update={"n_workers": "auto"})
-    return options
 
 
 def _check_validation(options: Options) -> None:
@@ -100,7 +94,8 @@ def _check_validation(options: Options) -> None:
 def _rows(options: Options, progress: ProgressDisplay) -> tuple[LabelledData, LabelledData | None]:
     """The rows to fit, and those held out. Workers read the files themselves where they can."""
     validation = inputs.validation_source(options) if options.validation else None
-    if options.n_workers and not options.validation_fraction and not names_columns(options):
+    split_here = options.validation_fraction and options.sample_weight
+    if options.n_workers and not split_here and not names_columns(options):
         return inputs.unread_rows(options), LabelledData(validation) if validation else None
     progress.stage(f"Reading {inputs.source_of(options).name}")
     if options.validation_fraction:
@@ -113,16 +108,24 @@ def _rows(options: Options, progress: ProgressDisplay) -> tuple[LabelledData, La
 
 def _fit(
     options: Options, rows: LabelledData, held_out: LabelledData | None, progress: ProgressDisplay
-) -> Result:
+) -> tuple[Result, Validation | None, dict[str, float] | None]:
+    """The model, and the rows that were held out with its scores on them."""
     given = options.given(CORES, VALIDATION, OUTPUTS)
     arguments = inputs.fit_arguments(options, rows)
     arguments |= {name: value for name, value in given.items() if name in DEFAULTS}
     arguments["validation"] = (held_out.X, held_out.y, held_out.sample_weight) if held_out else None
     if rows.encoder:
+        arguments["validation_fraction"] = None  # they have been split already
         shape = f"{counted(len(rows.y), 'row')} of {counted(rows.X.shape[1], 'feature')}"
         stage = f"Starting Ray workers on {shape}" if options.n_workers else f"Fitting {shape}"
     else:
         stage = f"Starting Ray workers, which read {rows.X.name}"
     progress.stage(f"{stage} (a first fit compiles)")
-    result = solve(rows.X, rows.y, callback=progress.epoch, **arguments)
-    return replace(result, _encoder=rows.encoder) if rows.encoder else result
+    with open_session(rows.X, rows.y, callback=progress.epoch, **arguments) as session:
+        result, validation = session.fit(), session.validation
+        try:
+            scores = validation.measure(result.coef, result.intercept) if validation else None
+        except ClusterError as error:  # the model is worth more than its scores
+            say(f"The held-out rows could not be scored: {error}")
+            scores = None
+    return replace(result, _encoder=rows.encoder) if rows.encoder else result, validation, scores

@@ -71,7 +71,6 @@ VALIDATION = _panel(
     ValidationOptions,
     first=["validation"],
     validation_target=Option("text", "Its labels, if they are not named as in training."),
-    validation_fraction=Option("share", "Hold out this share of the training rows instead."),
 )
 OUTPUTS = _panel(
     "What is written",

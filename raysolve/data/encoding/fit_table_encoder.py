@@ -1,7 +1,7 @@
 """From a table's columns to an encoder: a survey of each part, then one decision for all."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 
 from raysolve.data.encoder import LabelType, Numeric, OneHot, TableEncoder
 from raysolve.data.formats.categories import positions, sorted_levels
-from raysolve.data.formats.column_names import require_names
+from raysolve.data.formats.column_names import match_names, require_names
 from raysolve.data.formats.number_syntax import MISSING, NUMBERS, CellType
-from raysolve.data.formats.raw_column import Profile, RawColumn, not_a_number
+from raysolve.data.formats.raw_column import MAX_DISTINCT, Profile, RawColumn, not_a_number
 from raysolve.data.messages import quoted
 from raysolve.data.parallel import thread_map
 from raysolve.data.source import HASH_WIDTH, Source, check_width
@@ -21,6 +21,7 @@ from raysolve.jit.compiler import Array
 
 # "36 months" and "60 months" are categories, but a column of many such values is a measure.
 _MOST_QUANTITY_LEVELS = 20
+_NUMBER_LIKE = (*NUMBERS, CellType.QUANTITY, CellType.MISSPELT)
 _ROLES = ("target", "weight", "drop", "numeric", "categorical", "hashed")
 
 
@@ -70,15 +71,23 @@ class TableSurvey(NamedTuple):
 
 
 def survey_table(
-    source: Source, name: str, columns: Mapping[str, RawColumn], n_threads: int
+    source: Source,
+    name: str,
+    columns: Mapping[str, RawColumn],
+    n_threads: int,
+    categories: Collection[str] = (),
 ) -> TableSurvey:
+    """`categories` are columns that other parts have shown to be no numbers."""
     usage = ColumnUsage.of(source, columns, name)
     crossed = {column for cross in usage.crosses for column in cross}
+    known = set(match_names(categories, columns).values())
 
     def examine(column: str) -> tuple[Profile | None, pa.Array | None]:
         cells, role = columns[column], usage.roles[column]
         profile = cells.profile if role in ("auto", "numeric") else None
-        keyed = role == "categorical" or column in crossed
+        if profile and column in known:
+            profile = replace(profile, categorical=True)
+        keyed = role == "categorical" or column in crossed or column in known
         if role == "auto" and not keyed:
             # Another part may yet show that what looks numeric here is a column of codes.
             blank = cells.profile.only(CellType.BLANK)
@@ -96,6 +105,34 @@ def survey_table(
         {column: keys for column, (_, keys) in found.items() if keys is not None},
         thread_map(combinations, usage.crosses, n_threads),
     )
+
+
+def join_table_surveys(surveys: Sequence[TableSurvey]) -> TableSurvey:
+    """The survey of several batches of one file."""
+    first = surveys[0]
+    profiles = {c: Profile.merged([each.profiles[c] for each in surveys]) for c in first.profiles}
+    crossed, keys = {column for cross in first.usage.crosses for column in cross}, {}
+    for column in first.keys:
+        if all(column in survey.keys for survey in surveys):
+            keys[column] = pc.unique(pa.concat_arrays([each.keys[column] for each in surveys]))
+            measure = column in profiles and column not in crossed and _is_numeric(profiles[column])
+            if measure and len(keys[column]) > MAX_DISTINCT:
+                del keys[column]
+    crosses = range(len(first.usage.crosses))
+    combinations = [_combinations(surveys, number, keys.__getitem__) for number in crosses]
+    return TableSurvey(first.name, first.usage, profiles, keys, combinations)
+
+
+def unlisted_categories(surveys: Sequence[TableSurvey]) -> list[str]:
+    """Columns of categories that some part took for numbers, and so left out of its `keys`."""
+    surveys = [_renamed(survey, surveys[0]) for survey in surveys]
+    return [
+        column
+        for column in surveys[0].usage.having("auto")
+        if any(column not in survey.keys for survey in surveys)
+        and not _is_numeric(profile := Profile.merged([s.profiles[column] for s in surveys]))
+        and not _is_mostly_numeric(profile)
+    ]
 
 
 def fit_table_encoder(
@@ -130,14 +167,7 @@ def fit_table_encoder(
         terms.append(OneHot((column,)))
 
     for number, cross in enumerate(usage.crosses):
-        members = []
-        for member, column in enumerate(cross):
-            known = levels_of(column)
-            codes = [
-                positions(s.keys[column], known)[s.combinations[number][member]] for s in surveys
-            ]
-            members.append(np.concatenate(codes))
-        members = _distinct_rows(members)
+        members = _combinations(surveys, number, levels_of)
         order = np.lexsort(members[::-1])
         terms.append(OneHot(cross, tuple(tuple(member[order].tolist()) for member in members)))
 
@@ -166,15 +196,18 @@ def _is_numeric(profile: Profile) -> bool:
     return profile.only(*NUMBERS, *MISSING) or profile.only(CellType.BOOLEAN, *MISSING)
 
 
+def _is_mostly_numeric(profile: Profile) -> bool:
+    if profile.categorical or not profile.non_number:
+        return False
+    return profile.count(*_NUMBER_LIKE) >= profile.count(CellType.WORD, CellType.BOOLEAN)
+
+
 def _refuse_mostly_numeric(column: str, profile: Profile, keys: list[pa.Array | None]) -> None:
     """Refuse to make categories of a column that is, for the most part, meant as numbers."""
-    numeric = profile.count(*NUMBERS, CellType.QUANTITY, CellType.MISSPELT)
-    if (
-        profile.categorical
-        or not profile.non_number
-        or numeric < profile.count(CellType.WORD, CellType.BOOLEAN)
-    ):
+    if not _is_mostly_numeric(profile):
         return
+    assert profile.non_number
+    numeric = profile.count(*_NUMBER_LIKE)
     quantities = not profile.count(*NUMBERS, CellType.MISSPELT) and all(k is not None for k in keys)
     if quantities and len(sorted_levels(keys)) <= min(_MOST_QUANTITY_LEVELS, numeric / 2):
         return
@@ -182,6 +215,18 @@ def _refuse_mostly_numeric(column: str, profile: Profile, keys: list[pa.Array | 
         f"{not_a_number(profile.non_number, f'column {quoted(column)}')} The column seems meant as "
         "numbers: correct the cell, or name the column in categorical, hashed or drop."
     )
+
+
+def _combinations(
+    surveys: Sequence[TableSurvey], number: int, levels_of: Callable[[str], pa.Array]
+) -> list[Array]:
+    """Those of one cross in all the surveys, as places in each of its columns' levels."""
+    members = []
+    for member, column in enumerate(surveys[0].usage.crosses[number]):
+        known = levels_of(column)
+        codes = [positions(s.keys[column], known)[s.combinations[number][member]] for s in surveys]
+        members.append(np.concatenate(codes))
+    return _distinct_rows(members)
 
 
 def _distinct_rows(members: Sequence[Array]) -> list[Array]:

@@ -40,13 +40,20 @@ def survey_labels(cells: RawColumn) -> LabelSurvey:
     )
 
 
+def join_label_surveys(surveys: Sequence[LabelSurvey]) -> LabelSurvey:
+    return LabelSurvey(
+        Profile.merged([survey.profile for survey in surveys]),
+        _union([survey.numbers for survey in surveys]),
+        _union([survey.texts for survey in surveys]),
+    )
+
+
 def merge_labels(surveys: Sequence[LabelSurvey]) -> tuple[LabelType, Array | None]:
     """The type of the labels, and the distinct ones in order unless there are many."""
-    label_type = type_of_labels(Profile.merged([survey.profile for survey in surveys]))
-    sets = [survey.texts if label_type == "text" else survey.numbers for survey in surveys]
-    known = [labels for labels in sets if labels is not None]
-    distinct = np.unique(np.concatenate(known)) if len(known) == len(sets) else None
-    if distinct is None or len(distinct) > MAX_DISTINCT:
+    whole = join_label_surveys(surveys)
+    label_type = type_of_labels(whole.profile)
+    distinct = whole.texts if label_type == "text" else whole.numbers
+    if distinct is None:
         return label_type, None
     if label_type == "text":
         return label_type, distinct[distinct != ""]
@@ -87,6 +94,14 @@ def read_weights(cells: RawColumn) -> Array:
     weights = cells.numbers()
     cells.refuse(~(weights >= 0), "is not a weight, which is a number from 0 up")
     return weights
+
+
+def _union(sets: Sequence[Array | None]) -> Array | None:
+    known = [labels for labels in sets if labels is not None]
+    if len(known) < len(sets):
+        return None
+    distinct = np.unique(np.concatenate(known))
+    return distinct if len(distinct) <= MAX_DISTINCT else None
 
 
 def _integers(cells: RawColumn) -> Array:

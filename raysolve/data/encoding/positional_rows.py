@@ -100,14 +100,29 @@ class PositionalRows:
         for base in (self.source.index_base, encoder.index_base):
             if base is not None:
                 return base
-        if self._has_zero() or self.X.nnz == 0:
-            return 0
-        if self.X.shape[1] - 1 == encoder.width:
-            return 1
-        raise InputError(
-            f"{self.name} does not show whether its indices start at 0 or 1, and the model was "
-            "not fitted on svmlight. Give index_base."
-        )
+        return evident_base(self.name, *index_range(self.X), encoder)
+
+
+def index_range(X: Any) -> tuple[float, float]:
+    """The lowest and highest index of parsed svmlight."""
+    return (X.indices.min(), X.shape[1] - 1) if X.nnz else (np.inf, -np.inf)
+
+
+def evident_base(name: str, lowest: float, highest: float, encoder: IndexEncoder) -> int:
+    """The index base that a file itself shows."""
+    if lowest == 0 or lowest > highest:
+        return 0
+    if highest == encoder.width:
+        return 1
+    raise InputError(
+        f"{name} does not show whether its indices start at 0 or 1, and the model was "
+        "not fitted on svmlight. Give index_base."
+    )
+
+
+def join_index_surveys(surveys: Sequence[IndexSurvey]) -> IndexSurvey:
+    has_zero = None if surveys[0].has_zero is None else any(each.has_zero for each in surveys)
+    return IndexSurvey(max(survey.width for survey in surveys), has_zero)
 
 
 def fit_index_encoder(

@@ -1,9 +1,10 @@
 """A part of a table, whatever it came from."""
 
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,14 +14,16 @@ from raysolve.data.encoder import Encoder, Numeric, TableEncoder
 from raysolve.data.encoding.apply_table_encoder import encode_table
 from raysolve.data.encoding.fit_table_encoder import TableSurvey, survey_table
 from raysolve.data.formats.column_names import listed, match_names, require_names
-from raysolve.data.formats.columnar import read_columnar
-from raysolve.data.formats.csv_files import read_delimited
+from raysolve.data.formats.columnar import columnar_batches, read_columnar
+from raysolve.data.formats.csv_batches import csv_batches
+from raysolve.data.formats.csv_files import Cells, read_delimited
 from raysolve.data.formats.number_syntax import Notation
 from raysolve.data.formats.part import Part
 from raysolve.data.formats.raw_column import RawColumn
 from raysolve.data.messages import Place, quoted, row_place
 from raysolve.data.source import Source
 from raysolve.errors import InputError
+from raysolve.jit.compiler import Array
 
 # With fewer rows, a column's work is mostly Python's, which threads only slow down.
 _ROWS_FOR_THREADS = 10_000
@@ -44,8 +47,21 @@ class TableRows:
         if self.target is None:
             raise InputError(f"{self.name} has no column {quoted(self.target_name)}")
 
-    def survey(self) -> TableSurvey:
-        return survey_table(self.source, self.name, self.columns, self.n_threads)
+    def survey(self, categories: Collection[str] = ()) -> TableSurvey:
+        return survey_table(self.source, self.name, self.columns, self.n_threads, categories)
+
+    def only(self, rows: Array) -> "TableRows":
+        """The `columns` cut down to these rows."""
+        columns = {
+            name: replace(cells, raw=cells.raw.take(rows), locate=partial(_among, cells, rows))
+            for name, cells in self.columns.items()
+        }
+        return replace(self, n_rows=len(rows), columns=columns)
+
+    def kept(self, names: Sequence[str]) -> dict[str, Any]:
+        found = require_names(names, self.columns, self.name)
+        columns = {name: self.columns[found[name]] for name in names}
+        return {name: cells.raw if cells.typed else cells.values for name, cells in columns.items()}
 
     def encode(self, encoder: Encoder) -> Dataset:
         layout = encoder if isinstance(encoder, TableEncoder) else self._by_position(encoder)
@@ -75,21 +91,62 @@ class TableRows:
 
 
 def parse_table(part: Part, encoder: Encoder | None, n_threads: int) -> TableRows:
-    source = part.source
-    target, weight, wanted = source.target, source.weight, None
-    if isinstance(encoder, TableEncoder):
-        target, weight = target or encoder.target, weight or encoder.weight
-        wanted = [*encoder.columns, *filter(None, [target, weight])]
-
-    typed = part.layout.format != "csv"
-    locate: Callable[[int], Place]
-    if typed:
-        table = read_columnar(part, wanted, n_threads)
-        notation = Notation.declared(source.decimal)
-        locate = partial(row_place, part.name, part.first_row)
+    wanted = _wanted(part.source, encoder)
+    if part.layout.format == "csv":
+        cells = read_delimited(part, expected_names(part.source, encoder), n_threads)
     else:
-        named = [*filter(None, [target, weight]), *source.numeric, *source.categorical]
-        table, notation, locate = read_delimited(part, wanted or named, n_threads)
+        cells = _typed_cells(part, read_columnar(part, wanted, n_threads), part.first_row)
+    return _table_rows(part, cells, encoder, wanted, n_threads)
+
+
+def table_batches(
+    part: Part, encoder: Encoder | None, keep: Sequence[str], n_threads: int
+) -> Iterator[TableRows]:
+    wanted = _wanted(part.source, encoder, keep)
+    if part.layout.format == "csv":
+        for cells in csv_batches(part, expected_names(part.source, encoder), n_threads):
+            yield _table_rows(part, cells, encoder, wanted, n_threads)
+        return
+    first_row = part.first_row
+    for table in columnar_batches(part, wanted, n_threads):
+        yield _table_rows(part, _typed_cells(part, table, first_row), encoder, wanted, n_threads)
+        first_row += table.num_rows
+
+
+def expected_names(source: Source, encoder: Encoder | None) -> list[str]:
+    """Those that tell a header from a title."""
+    given = [*filter(None, _labelling(source, encoder)), *source.numeric, *source.categorical]
+    return _wanted(source, encoder) or given
+
+
+def _among(cells: RawColumn, rows: Array, row: int) -> Place:
+    return cells.locate(int(rows[row]))
+
+
+def _labelling(source: Source, encoder: Encoder | None) -> tuple[str | None, str | None]:
+    """The names of the target and the weight."""
+    if isinstance(encoder, TableEncoder):
+        return source.target or encoder.target, source.weight or encoder.weight
+    return source.target, source.weight
+
+
+def _wanted(source: Source, encoder: Encoder | None, keep: Sequence[str] = ()) -> list[str] | None:
+    """The columns to read, or None for all."""
+    if not isinstance(encoder, TableEncoder):
+        return None
+    return [*encoder.columns, *filter(None, _labelling(source, encoder)), *keep]
+
+
+def _typed_cells(part: Part, table: pa.Table, first_row: int) -> Cells:
+    notation = Notation.declared(part.source.decimal)
+    return Cells(table, notation, partial(row_place, part.name, first_row))
+
+
+def _table_rows(
+    part: Part, cells: Cells, encoder: Encoder | None, wanted: list[str] | None, n_threads: int
+) -> TableRows:
+    source, typed, (table, notation, locate) = part.source, part.layout.format != "csv", cells
+    target, weight = _labelling(source, encoder)
     for name, value in part.file.partition if part.file else ():
         if name not in table.column_names:
             table = table.append_column(name, pa.repeat(value, len(table)).dictionary_encode())

@@ -3,10 +3,11 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,36 +27,45 @@ _NOTATION_SAMPLE_CELLS = 100_000
 _TOTAL = re.compile(rb"(?i)\s*((grand |sub)?totals?|sum|summe|gesamt|totale|totaal):?\s*")
 
 
-def read_delimited(
-    part: Part, expected: Collection[str], n_threads: int
-) -> tuple[pa.Table, Notation, Callable[[int], Place]]:
-    """The cells as bytes, how they write numbers, and the way from a row to its line."""
-    assert part.file
-    text = Text(part.file, part.layout.encoding, part.source.max_line_bytes)
-    content = b"".join(chunk for _, chunk in text.chunks())
+class Cells(NamedTuple):
+    table: pa.Table  # of bytes
+    notation: Notation  # how they write numbers
+    locate: Callable[[int], Place]  # the way from a row to its line
+
+
+def read_delimited(part: Part, expected: Collection[str], n_threads: int) -> Cells:
+    return cells_of(b"".join(chunk for _, chunk in part.text.chunks()), part, expected, n_threads)
+
+
+def cells_of(content: bytes, part: Part, expected: Collection[str], n_threads: int) -> Cells:
+    """The cells of a whole file."""
     dialect = find_dialect(content, part.name, part.source, expected)
-    table = _without_empty_rows(_parse(content, dialect, part.name, n_threads))
-    table = _named(table, dialect.names)
-
-    def locate(row: int) -> Place:
-        return partial(_place, text, dialect.delimiter, dialect.skipped_lines, row)
-
-    _refuse_totals(table, locate)
+    skipped = dialect.skipped_lines
+    above = islice(lines_of(content), skipped)
+    start = sum(len(line.encode(errors="surrogateescape")) for line in above)
+    table = parse_records(content, dialect, part.name, skipped, n_threads, start)
+    table = named(table, dialect.names, filled_nameless(table, dialect.names))
+    locate = partial(row_line, part.text, dialect.delimiter, skipped)
+    refuse_totals(table, locate, [table])
     if part.source.decimal or not table.num_rows:
-        return table, Notation.declared(part.source.decimal), locate
-    return table, infer_notation(_samples(table), dialect.delimiter), locate
+        return Cells(table, Notation.declared(part.source.decimal), locate)
+    return Cells(table, notation_of(_samples(table), dialect.delimiter), locate)
 
 
-def _parse(content: bytes, dialect: Dialect, name: str, n_threads: int) -> pa.Table:
-    """Arrow reads a regular file. Python's reader tidies any other, or finds its fault."""
-    skipped = islice(lines_of(content), dialect.skipped_lines)
-    start = sum(len(line.encode(errors="surrogateescape")) for line in skipped)
+def parse_records(
+    content: bytes, dialect: Dialect, name: str, lines_before: int, n_threads: int, start: int = 0
+) -> pa.Table:
+    """The records from `start` on, which follow so many lines of their file.
+
+    Arrow reads regular ones. Python's reader tidies any others, or finds their fault.
+    """
     with suppress(pa.ArrowInvalid):
         table = _arrow_table(pa.py_buffer(content)[start:], dialect, _BLOCK_BYTES, n_threads)
         if content.find(b'"', start) < 0 or not any(map(_has_doubtful_quotes, table.columns)):
-            return table
-    tidy = _rewritten_csv(content, dialect, name)
-    return _arrow_table(pa.py_buffer(tidy), dialect, min(len(tidy), 2**31 - 2), n_threads)
+            return _without_empty_rows(table)
+    tidy = _rewritten_csv(content[start:], dialect, name, lines_before)
+    table = _arrow_table(pa.py_buffer(tidy), dialect, min(len(tidy), 2**31 - 2), n_threads)
+    return _without_empty_rows(table)
 
 
 def _arrow_table(body: pa.Buffer, dialect: Dialect, block_size: int, n_threads: int) -> pa.Table:
@@ -79,18 +89,19 @@ def _has_doubtful_quotes(column: pa.ChunkedArray) -> bool:
     return bool(pc.any(pc.match_substring_regex(column, r'[\r\n]|^ +"')).as_py())
 
 
-def _rewritten_csv(content: bytes, dialect: Dialect, name: str) -> bytes:
+def _rewritten_csv(content: bytes, dialect: Dialect, name: str, lines_before: int) -> bytes:
     width = len(dialect.names)
     lines = list(lines_of(content))
     tidy = io.StringIO()
     tidy.write("\n")  # Arrow refuses input with no bytes
     writer = csv.writer(tidy, delimiter=dialect.delimiter)
-    for first, last, cells in records(lines, dialect.delimiter, dialect.skipped_lines):
+    for first, last, cells in records(lines, dialect.delimiter):
+        line = lines_before + first
         if last > first or last == len(lines):
-            _check_quotes(lines[first - 1 : last], dialect.delimiter, f"{name}, line {first}")
+            _check_quotes(lines[first - 1 : last], dialect.delimiter, f"{name}, line {line}")
         if len(cells) < width or any(cell.strip() for cell in cells[width:]):
             raise InputError(
-                f"{name}, line {first}: expected {width} cells parted by {dialect.delimiter!r} "
+                f"{name}, line {line}: expected {width} cells parted by {dialect.delimiter!r} "
                 f"but found {len(cells)}, in {quoted(lines[first - 1].strip())}"
             )
         writer.writerow(cells[:width])
@@ -119,36 +130,60 @@ def _without_empty_rows(table: pa.Table) -> pa.Table:
     return table.filter(kept) if len(empty) else table
 
 
-def _named(table: pa.Table, names: list[str]) -> pa.Table:
+def filled_nameless(table: pa.Table, names: list[str]) -> frozenset[int]:
+    nameless = (position for position, name in enumerate(names) if position and not name)
+    return frozenset(k for k in nameless if not pc.all(_is_blank(table[k]), min_count=0).as_py())
+
+
+def kept_columns(names: list[str], filled: Collection[int]) -> list[int]:
     """Nameless columns go if they are empty or come first, as the row labels of pandas and R."""
-    kept = [
-        position
-        for position, name in enumerate(names)
-        if name or (position and not pc.all(_is_blank(table.column(position)), min_count=0).as_py())
-    ]
-    defaults = table.column_names
+    return [position for position, name in enumerate(names) if name or position in filled]
+
+
+def named(table: pa.Table, names: list[str], filled: Collection[int]) -> pa.Table:
+    kept, defaults = kept_columns(names, filled), table.column_names
     return table.select(kept).rename_columns([names[k] or defaults[k] for k in kept])
 
 
-def _refuse_totals(table: pa.Table, locate: Callable[[int], Place]) -> None:
+def refuse_totals(
+    table: pa.Table, locate: Callable[[int], Place], whole_file: Iterable[pa.Table]
+) -> None:
+    """`table` ends the file."""
     last = table.num_rows - 1
-    column = next((c for c in table.columns if last > 0 and c[last].is_valid), None)
-    if column is None or not _TOTAL.fullmatch(word := column[last].as_py()):
+    first = next((k for k, c in enumerate(table.columns) if last >= 0 and c[last].is_valid), None)
+    if first is None or not _TOTAL.fullmatch(word := table[first][last].as_py()):
         return
-    if pc.index(column, column[last]).as_py() == last:  # otherwise it is a category
+    rows = repeats = 0
+    for each in whole_file:
+        rows += each.num_rows
+        repeats += pc.sum(pc.equal(each[first], table[first][last]), min_count=0).as_py()
+    if rows > 1 == repeats:  # otherwise it is a category
         raise InputError(
             f"{locate(last)()}: the last row starts with {word.decode()!r}, so it seems to sum "
             "up the others. Delete it, or move it up if it is data."
         )
 
 
-def _samples(table: pa.Table) -> list[pa.Array]:
-    count = min(table.num_rows, max(100, _NOTATION_SAMPLE_CELLS // table.num_columns))
+def sample_rows(n_columns: int) -> int:
+    """How many rows to infer the notation from."""
+    return max(100, _NOTATION_SAMPLE_CELLS // n_columns)
+
+
+def notation_of(columns: Sequence[Sequence[str]], delimiter: str) -> Notation:
+    return infer_notation([trimmed(pa.array(cells, TEXT)) for cells in columns], delimiter)
+
+
+def _samples(table: pa.Table) -> list[list[str]]:
+    count = min(table.num_rows, sample_rows(table.num_columns))
     sample = table.take(np.linspace(0, table.num_rows - 1, count).astype(np.int64))
     return [
-        trimmed(pa.array([(cell or b"").decode(errors="replace") for cell in cells], TEXT))
-        for cells in (column.to_pylist() for column in sample.columns)
+        [(cell or b"").decode(errors="replace") for cell in column.to_pylist()]
+        for column in sample.columns
     ]
+
+
+def row_line(text: Text, delimiter: str, skipped_lines: int, row: int) -> Place:
+    return partial(_place, text, delimiter, skipped_lines, row)
 
 
 def _place(text: Text, delimiter: str, skipped_lines: int, row: int) -> str:

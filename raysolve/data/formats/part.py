@@ -1,11 +1,30 @@
 """What a reader is given to read."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from raysolve.data.formats.csv_dialect import Dialect
 from raysolve.data.formats.detection import Layout
 from raysolve.data.source import Source
 from raysolve.data.storage.files import File
+from raysolve.data.storage.text import Text
+
+if TYPE_CHECKING:
+    from raysolve.data.formats.number_syntax import Notation
+
+BATCH_BYTES = 2**23
+# Each column of a batch costs some calls, so wider tables than this get larger batches.
+_BATCH_COLUMNS = 64
+
+
+class CsvRange(NamedTuple):
+    """What the reader of a stretch of CSV must know of the rest. A scan adds to the dialect."""
+
+    dialect: Dialect
+    notation: "Notation | None" = None
+    filled: frozenset[int] = frozenset()  # the nameless columns that are not empty
+    lines_before: int = 0  # between the header and this stretch
+    last_batch: int | None = None  # the one with the file's last row, if that is here
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,11 +36,22 @@ class Part:
     size: int  # in bytes, as stored
     file: File | None = None
     table: Any = field(default=None, repr=False)
-    start: int = 0  # bytes of svmlight, or row groups of Parquet
+    start: int = 0  # bytes of text, or row groups of Parquet
     stop: int | None = None
     first_row: int = 0  # of a table, for messages
     is_only_file: bool = False
+    csv: CsvRange | None = None
+    batch_bytes: int = BATCH_BYTES
 
     @property
     def name(self) -> str:
         return self.file.name if self.file else self.source.name
+
+    @property
+    def text(self) -> Text:
+        assert self.file
+        return Text(self.file, self.layout.encoding, self.source.max_line_bytes)
+
+    def batch_size(self, n_columns: int) -> int:
+        """About how many bytes of a table to read at once."""
+        return self.batch_bytes * max(1, n_columns // _BATCH_COLUMNS)

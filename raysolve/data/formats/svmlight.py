@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -37,9 +38,34 @@ class _Chunk:
 
 
 def parse_svmlight(part: Part, encoder: Encoder | None, n_threads: int) -> LabelledMatrix:
+    return _parse_batch(part, part.text.chunks(part.start, part.stop), None, encoder, n_threads)
+
+
+def svmlight_batches(
+    part: Part, encoder: Encoder | None, n_threads: int
+) -> Iterator[LabelledMatrix]:
+    """`parse_svmlight`, a little at a time."""
     assert part.file
-    source = part.source
-    text = Text(part.file, part.layout.encoding, source.max_line_bytes)
+    pending, size = list[tuple[int, bytes]](), 0
+    for offset, content in part.text.chunks(part.start, part.stop):
+        if size >= part.batch_bytes:
+            yield _parse_batch(part, pending, offset, encoder, n_threads)
+            pending, size = [], 0
+        pending.append((offset, content))
+        size += len(content)
+    rest = None if part.stop == part.file.size else part.stop
+    yield _parse_batch(part, pending, rest, encoder, n_threads)
+
+
+def _parse_batch(
+    part: Part,
+    contents: Iterable[tuple[int, bytes]],
+    rest: int | None,
+    encoder: Encoder | None,
+    n_threads: int,
+) -> LabelledMatrix:
+    """`rest` is the offset at which the file goes on, if it does."""
+    source, text = part.source, part.text
     max_index = max(source.max_features, encoder.n_features if encoder else 0)
     if encoder.hashed if isinstance(encoder, IndexEncoder) else source.hash_width:
         max_index = _MAX_HASHED_INDEX
@@ -47,19 +73,25 @@ def parse_svmlight(part: Part, encoder: Encoder | None, n_threads: int) -> Label
     def parse(chunk: tuple[int, bytes]) -> _Chunk:
         return _parse_chunk(text, *chunk, max_index)
 
-    chunks = thread_map(parse, text.chunks(part.start, part.stop), n_threads) or [parse((0, b""))]
+    def unlabelled_row_follows() -> bool:
+        if rest is None:
+            return False
+        later = (
+            parse(chunk) for chunk in text.chunks(part.start) if chunk[0] + len(chunk[1]) > rest
+        )
+        found = next((chunk for chunk in later if (chunk.row_starts >= rest).any()), None)
+        return found is not None and not found.labels.total_values_length
+
+    chunks = thread_map(parse, contents, n_threads) or [parse((0, b""))]
     row_starts = np.concatenate([chunk.row_starts for chunk in chunks])
     indptr = np.concatenate([[0], *(chunk.row_lengths for chunk in chunks)]).cumsum()
     labels = pa.chunked_array([chunk.labels for chunk in chunks])
     blank = next((chunk.first_blank for chunk in chunks if chunk.first_blank is not None), None)
     width = max(chunk.width for chunk in chunks)
     X = csr(*_join_entries(chunks, width, n_threads), indptr, width)
-
-    def locate(row: int) -> Place:
-        return partial(text.place, int(row_starts[row]))
-
+    locate = partial(_locate, text, row_starts)
     if not any(chunk.total_values_length for chunk in labels.chunks):
-        if blank is not None and len(row_starts) and blank < row_starts[-1]:
+        if blank is not None and ((row_starts > blank).any() or unlabelled_row_follows()):
             raise InputError(
                 f"{text.place(blank)}: without labels, a blank line could be a row of zeros "
                 "or nothing. Delete it, or start every row with a label such as 0."
@@ -70,6 +102,10 @@ def parse_svmlight(part: Part, encoder: Encoder | None, n_threads: int) -> Label
         several = matches(target.texts, r"[-+.\d]*(,[-+.\d]*)+")[target.codes]
         target.refuse(several, "has a comma. A row takes one label, and decimals take a point.")
     return LabelledMatrix(X, target, None, locate)
+
+
+def _locate(text: Text, row_starts: Array, row: int) -> Place:
+    return partial(text.place, int(row_starts[row]))
 
 
 def _parse_chunk(text: Text, offset: int, content: bytes, max_index: int) -> _Chunk:

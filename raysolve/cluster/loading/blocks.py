@@ -1,0 +1,115 @@
+"""Encoded rows between their reader and their shard, and what all readers must agree on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from raysolve.data.matrix import Matrix, checked_matrix
+from raysolve.engine.executor import row_digest
+from raysolve.errors import InputError
+from raysolve.jit import Array
+from raysolve.losses import Loss
+from raysolve.losses.targets import checked_classes, distinct_labels, encoded_targets
+from raysolve.model.metrics import checked_targets
+from raysolve.threads import Threads
+
+_BLOCK_ENTRIES = 2**21
+# More labels than this are checked where they are, as they may be a regression's targets.
+_MANY_LABELS = 10_000
+
+
+class Terms(NamedTuple):
+    """The form that every worker gives its rows."""
+
+    loss: Loss
+    classes: Array | None
+    weight_unit: float | None = None
+    sparse: bool = False
+    constant: float | None = None  # the value of every entry, if they are all the same
+    dtype: Any = np.float64
+
+
+class RowSummary(NamedTuple):
+    """What some training rows bring to the `Terms`."""
+
+    n_rows: int
+    n_weighted_rows: int
+    labels: Array | None
+    weight_range: tuple[float, float] | None
+    sparse: bool
+    constants: frozenset[float | None]  # of each block that has entries
+    dtype: Any
+
+    @classmethod
+    def joined(cls, parts: Sequence["RowSummary"]) -> "RowSummary":
+        ranges = [part.weight_range for part in parts if part.weight_range]
+        if 0 < len(ranges) < len(parts):
+            raise InputError("some of the files have sample weights and some have none")
+        labels = [part.labels for part in parts if part.labels is not None]
+        return cls(
+            sum(part.n_rows for part in parts),
+            sum(part.n_weighted_rows for part in parts),
+            np.unique(np.concatenate(labels)) if labels else None,
+            (np.min(ranges), np.max(ranges)) if ranges else None,
+            any(part.sparse for part in parts),
+            frozenset().union(*(part.constants for part in parts)),
+            np.result_type(*{part.dtype for part in parts}),
+        )
+
+
+class RowBlock(NamedTuple):
+    matrix: Matrix
+    y: Array
+    weights: Array | None
+    held_out: bool
+
+    def summary(self, loss: Loss) -> RowSummary:
+        matrix, y, weights, _ = self
+        labels = distinct_labels(y) if loss.classifies else None
+        if labels is not None and len(labels) > _MANY_LABELS:
+            checked_classes(loss, labels)
+        return RowSummary(
+            len(y),
+            len(y) if weights is None else int(np.count_nonzero(weights)),
+            labels,
+            None if weights is None else (weights.min(), weights.max()),
+            sp.issparse(matrix.X),
+            frozenset([matrix.constant] if matrix.starts[-1] else []),
+            matrix.X.dtype,
+        )
+
+    def conformed(self, terms: Terms, threads: Threads) -> "RowBlock":
+        """With the targets and weights that kernels take."""
+        matrix, y, weights, _ = self
+        if self.held_out:
+            return self._replace(y=checked_targets(terms.loss, y, terms.classes))
+        if terms.sparse and not sp.issparse(matrix.X):
+            matrix = checked_matrix(sp.csr_array(matrix.X), threads)
+        if matrix.X.dtype != terms.dtype:
+            matrix = replace(matrix, X=matrix.X.astype(terms.dtype))
+        return RowBlock(
+            replace(matrix, constant=terms.constant),
+            encoded_targets(terms.loss, y, terms.classes),
+            None if weights is None or terms.weight_unit is None else weights / terms.weight_unit,
+            held_out=False,
+        )
+
+    def digest(self, threads: Threads) -> int:
+        return row_digest(self.matrix, self.y, self.weights, threads)
+
+
+def blocks_of(
+    X: Any, y: Array, weights: Array | None, held: Array, threads: Threads
+) -> Iterator[RowBlock]:
+    """Checked blocks of a bounded size, of the training rows and then of those held out."""
+    step = max(1, _BLOCK_ENTRIES * len(y) // max(1, X.size))
+    for held_out in (False, True):
+        chosen = np.flatnonzero(held == held_out)
+        for start in range(0, len(chosen), step):
+            rows = chosen[start : start + step]
+            matrix = checked_matrix(X if len(rows) == len(y) else X[rows], threads)
+            own = None if weights is None else weights[rows]
+            yield RowBlock(replace(matrix, column_counts=None), y[rows], own, held_out)

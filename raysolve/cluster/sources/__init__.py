@@ -1,0 +1,1 @@
+"""The caller's side of work on files and Ray datasets. It sees sums, and never a row."""

@@ -1,0 +1,215 @@
+"""Large CSV files, read a batch of records at a time, and by several readers.
+
+A first pass scans the text for what only the whole file shows. It also proves the cuts: the first
+range starts between two records, and so does each one after a range that ends outside quotes.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from raysolve.data.formats import csv_files
+from raysolve.data.formats.csv_dialect import Dialect, find_dialect, lines_of, records
+from raysolve.data.formats.csv_files import Cells
+from raysolve.data.formats.number_syntax import Notation
+from raysolve.data.formats.part import CsvRange, Part
+from raysolve.errors import InputError
+from raysolve.kernels.parsing.quotes import last_record_end
+
+_HEADER_LINES = 100  # that `find_dialect` may look at
+_WINDOW_BYTES = 2**18  # in which a cut is looked for
+_TRIED_LINES, _TRIED_RECORDS = 100, 5
+
+
+class Scan(NamedTuple):
+    n_lines: int  # below the header
+    sample: list[list[str]]
+    filled: frozenset[int]  # the nameless columns that are not empty
+    last_batch: int | None  # that has a record
+
+
+def csv_batches(part: Part, expected: Collection[str], n_threads: int) -> Iterator[Cells]:
+    """The cells of a file, or of one of its `settled_ranges`."""
+    if part.csv is None:
+        head, is_all = _head(part)
+        if is_all:
+            yield csv_files.cells_of(head, part, expected, n_threads)
+            return
+        part = replace(part, csv=CsvRange(find_dialect(head, part.name, part.source, expected)))
+        del head
+    if _range(part).notation is None:
+        [part] = settled_ranges([part], [scan_range(part)])
+    own = _range(part)
+    assert own.notation
+    for index, (table, lines_before) in enumerate(_tables(part, n_threads)):
+        locate = partial(csv_files.row_line, part.text, own.dialect.delimiter, lines_before)
+        if index == own.last_batch:
+            whole = (table for table, _ in _tables(_whole_file(part), n_threads))
+            csv_files.refuse_totals(table, locate, whole)
+        yield Cells(table, own.notation, locate)
+
+
+def csv_ranges(whole: Part, count: int, expected: Collection[str]) -> list[Part]:
+    """Up to `count` stretches of a plain UTF-8 file, cut where records seem to end."""
+    assert whole.file
+    dialect = find_dialect(_head(whole)[0], whole.name, whole.source, expected)
+    cuts = {0, whole.size}
+    with whole.file.open_raw() as stream:
+        for piece in range(1, count):
+            stream.seek(position := whole.size * piece // count)
+            if (found := _likely_record_start(stream.read(_WINDOW_BYTES), dialect)) is not None:
+                cuts.add(position + found)
+    return [
+        replace(whole, start=start, stop=stop, size=stop - start, csv=CsvRange(dialect))
+        for start, stop in pairwise(sorted(cuts))
+    ]
+
+
+def scan_range(part: Part) -> Scan | None:
+    """None if the part was cut within a record, or has a fault that only a whole read can place."""
+    try:
+        return _scan(part)
+    except InputError:
+        if part.stop is None:
+            raise
+        return None
+
+
+def settled_ranges(parts: Sequence[Part], scans: Sequence[Scan | None]) -> list[Part]:
+    """One file's ranges, ready to be read apart. Where that is not safe, the whole file."""
+    sound = [scan for scan in scans if scan]
+    if len(sound) < len(parts):
+        whole = _whole_file(parts[0])
+        return [replace(whole, csv=CsvRange(_range(whole).dialect))]
+    dialect, decimal = _range(parts[0]).dialect, parts[0].source.decimal
+    filled = frozenset[int]().union(*(scan.filled for scan in sound))
+    rows = [row for scan in sound for row in scan.sample]
+    columns = [[row[k] for row in rows] for k in csv_files.kept_columns(dialect.names, filled)]
+    notation = Notation.declared(decimal)
+    if rows and not decimal:
+        notation = csv_files.notation_of(columns, dialect.delimiter)
+    last = max((k for k, scan in enumerate(sound) if scan.last_batch is not None), default=None)
+    lines_before, settled = 0, []
+    for index, (part, scan) in enumerate(zip(parts, sound, strict=True)):
+        last_batch = scan.last_batch if index == last else None
+        own = CsvRange(dialect, notation, filled, lines_before, last_batch)
+        settled.append(replace(part, csv=own))
+        lines_before += scan.n_lines
+    return settled
+
+
+def _scan(part: Part) -> Scan:
+    assert part.file
+    dialect = _range(part).dialect
+    width = len(dialect.names)
+    batches = max(1, part.file.size // part.batch_size(width))
+    share = max(2, csv_files.sample_rows(width) // batches)
+    n_lines, sample, filled, last_batch = 0, [], frozenset[int](), None
+    for index, content in enumerate(_whole_records(part)):
+        if first := list(islice(records(lines_of(content), dialect.delimiter), share)):
+            last_batch = index
+        sample += [list(map(_legible, each.cells)) for each in first if len(each.cells) >= width]
+        if any(not name and k not in filled for k, name in enumerate(dialect.names) if k):
+            lines_before = dialect.skipped_lines + n_lines
+            table = csv_files.parse_records(content, dialect, part.name, lines_before, 1)
+            filled |= csv_files.filled_nameless(table, dialect.names)
+        n_lines += _count_lines(content)
+    return Scan(n_lines, sample, filled, last_batch)
+
+
+def _tables(part: Part, n_threads: int) -> Iterator[tuple[pa.Table, int]]:
+    """Each batch, and the number of the file's lines above it."""
+    own = _range(part)
+    lines_before = own.dialect.skipped_lines + own.lines_before
+    for content in _whole_records(part):
+        table = csv_files.parse_records(content, own.dialect, part.name, lines_before, n_threads)
+        yield csv_files.named(table, own.dialect.names, own.filled), lines_before
+        lines_before += _count_lines(content)
+
+
+def _whole_records(part: Part) -> Iterator[bytes]:
+    """The part's text below the header, in batches that end between records."""
+    assert part.file
+    dialect, text = _range(part).dialect, part.text
+    limit = part.batch_size(len(dialect.names))
+    to_skip = 0 if part.start else dialect.skipped_lines
+    closed, unclosed = bytearray(), bytearray()
+    opened_at = 0
+    for offset, chunk in text.chunks(part.start, part.stop):
+        stop = offset + len(chunk)
+        if to_skip:
+            lines = chunk.splitlines(keepends=True)
+            chunk, to_skip = b"".join(lines[to_skip:]), max(0, to_skip - len(lines))
+        if end := _record_end(chunk, dialect, quoted=bool(unclosed)):
+            closed += unclosed + chunk[:end]
+            unclosed.clear()
+        if not unclosed:
+            opened_at = stop - len(chunk) + end
+        unclosed += chunk[end:]
+        if len(unclosed) > text.max_line_bytes:
+            raise InputError(
+                f"{text.place(opened_at)}: a quote opens a cell but does not close it within "
+                f"max_line_bytes={text.max_line_bytes}"
+            )
+        if len(closed) >= limit:
+            yield bytes(closed)
+            closed.clear()
+    if (unclosed or to_skip) and part.stop not in (None, part.file.size):
+        raise InputError(f"{part.name} was cut within a record")
+    if closed or unclosed:
+        yield bytes(closed + unclosed)
+
+
+def _record_end(lines: bytes, dialect: Dialect, quoted: bool) -> int:
+    if b'"' not in lines:
+        return 0 if quoted else len(lines)
+    return last_record_end(np.frombuffer(lines, np.uint8), ord(dialect.delimiter), quoted)
+
+
+def _likely_record_start(window: bytes, dialect: Dialect) -> int | None:
+    """The first line from which a few records have the header's width."""
+    position = 0
+    for _ in range(_TRIED_LINES):
+        if not (position := window.find(b"\n", position) + 1):
+            return None
+        found = records(lines_of(window[position : window.rfind(b"\n") + 1]), dialect.delimiter)
+        widths = {len(record.cells) for record in islice(found, _TRIED_RECORDS)}
+        if widths == {len(dialect.names)}:
+            return position
+    return None
+
+
+def _head(part: Part) -> tuple[bytes, bool]:
+    """Enough of the file to find its header in, and whether that is all of it."""
+    head, missing_lines = bytearray(), (part.source.header or 0) + _HEADER_LINES
+    for _, chunk in part.text.chunks():
+        if len(head) >= part.batch_bytes and missing_lines <= 0:
+            return bytes(head), False
+        head += chunk
+        missing_lines -= _count_lines(chunk)
+    return bytes(head), True
+
+
+def _whole_file(part: Part) -> Part:
+    assert part.file
+    own = _range(part)._replace(lines_before=0)
+    return replace(part, start=0, stop=None, size=part.file.size, csv=own)
+
+
+def _range(part: Part) -> CsvRange:
+    assert part.csv
+    return part.csv
+
+
+def _legible(cell: str) -> str:
+    return cell.encode(errors="surrogateescape").decode(errors="replace")
+
+
+def _count_lines(text: bytes) -> int:
+    lone_returns = text.count(b"\r") - text.count(b"\r\n") if b"\r" in text else 0
+    return text.count(b"\n") + lone_returns
