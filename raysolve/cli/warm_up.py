@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from raysolve import data
 from raysolve.api.solve import solve
 from raysolve.errors import ConvergenceWarning
+from raysolve.kernels.parsing.quotes import last_record_end
 
 _ROWS, _COLUMNS = 300, 400  # wide enough for Newton's method to use a working set
 
@@ -61,6 +62,7 @@ def _use_files() -> None:
         table.write_text("y,number,category,word\n1,0.5,a,c\n0,1.5,b,d\n")
         data.load(data.read(rows))
         data.load(data.read(table, target="y", hashed=["word"], hash_width=8))
+        last_record_end(np.frombuffer(b'"a"\n', np.uint8), ord(","), False)  # for large files
         for number, X in enumerate(_matrices()):
             _fit(X, solver="fista", checkpoint_dir=Path(folder, str(number)))
 

@@ -3,6 +3,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from scipy.special import expit
 from sklearn.metrics import log_loss, roc_auc_score
@@ -105,3 +106,14 @@ def test_scale_takes_a_training_config_and_report_its_study(cli, refusal, points
 def test_version_and_help(cli):
     assert cli("--version").out == f"raysolve {raysolve.__version__}\n"
     assert "predict" in cli("").out
+
+
+def test_kept_columns_are_printed_as_text_or_written_as_they_are(cli, refusal, shop):
+    cli("train shop.csv --target sold")
+    Path("new.csv").write_text('id,price,age,city,size\n007,9,0,Oslo,S\n"=1,2",-9,0,Rome,L\n')
+    printed = cli("predict shop.model new.csv --keep id,city").lines
+    assert printed == ["007,Oslo,no", '"\'=1,2",Rome,yes']
+    assert not cli("predict shop.model new.csv --keep id --output out").out
+    assert pq.read_table("out").to_pydict() == {"id": ["007", "=1,2"], "prediction": ["no", "yes"]}
+    assert "not an empty folder" in refusal("predict shop.model new.csv -o out")
+    assert "give --output" in refusal("predict shop.model new.csv --workers 2")

@@ -1,16 +1,20 @@
+import itertools
 import logging
 import os
 import time
 from contextlib import contextmanager
 
 import numpy as np
+import pandas as pd
 import pytest
 import ray
 import scipy.sparse as sp
 from ray.cluster_utils import Cluster
 
+from raysolve.api.inputs import open_executor
 from raysolve.cluster import pool
 from raysolve.cluster.runtime import loopback_only
+from raysolve.losses import LOSSES
 
 
 class Nodes:
@@ -30,6 +34,22 @@ class Nodes:
 
     def kill(self, kind):
         os.kill(self.actors(kind)[0]["Pid"], 9)
+
+    def kill_at(self, owner, method, call=1):
+        """Make one of the next two workers die as it enters a method for the `call`th time."""
+
+        def arm(_):
+            original, calls = getattr(owner, method), itertools.count(1)
+
+            def deadly(*arguments, **keywords):
+                if next(calls) == call:
+                    os.kill(os.getpid(), 9)
+                return original(*arguments, **keywords)
+
+            setattr(owner, method, deadly)
+
+        with open_executor(np.eye(2), [0, 1], None, LOSSES["logistic"], 1, 2) as (executor, _):
+            ray.get(executor.supervisor.actors().workers[1].__ray_call__.remote(arm))
 
     def assert_idle(self):
         deadline = time.monotonic() + 20
@@ -77,3 +97,15 @@ def rows():
     random = np.random.default_rng(0)
     X = sp.random_array((1500, 60), density=0.15, format="csr", rng=random)
     return X, X @ random.normal(size=60) + 0.5 * random.normal(size=1500)
+
+
+@pytest.fixture(scope="session")
+def sales():
+    """A table that is sorted by its label, with few distinct rows, so that margins tie."""
+    random = np.random.default_rng(0)
+    x, city = random.integers(0, 9, 3000).astype(float), random.choice(list("abcd"), 3000)
+    amount = x + (city == "a") + 2 * random.normal(size=3000)
+    x[::50] = np.nan
+    columns = {"x": x, "city": city, "sold": np.where(amount > 4, "yes", "no"), "amount": amount}
+    table = pd.DataFrame(columns).sort_values("amount", ignore_index=True)
+    return table.assign(w=table.index % 3, id=[f"row\n{k:05}" for k in table.index])

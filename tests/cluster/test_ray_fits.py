@@ -1,10 +1,12 @@
 """Fits of data in memory, on one node with one core and one with two."""
 
 import json
+import os
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from threading import Barrier
 
 import numpy as np
@@ -18,10 +20,12 @@ from raysolve.api.inputs import open_executor
 from raysolve.api.options import checked_fit_options
 from raysolve.api.planning import plan_fit
 from raysolve.api.session import Monitoring, Session
+from raysolve.cluster import pool
 from raysolve.cluster.options import Request
 from raysolve.cluster.placement import place, plan
 from raysolve.cluster.team import RayTeam
-from raysolve.engine.executor import LocalExecutor
+from raysolve.engine.executor import LocalExecutor, TrainingSet
+from raysolve.engine.task import finish
 from raysolve.losses import LOSSES
 from raysolve.shards.worker import Worker
 
@@ -146,9 +150,9 @@ def test_two_fits_share_the_cluster_and_one_worker_runs_any_solver(nodes, rows):
         if record.epoch == 1:
             both_running.wait()
 
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor() as threads:
         common = {"n_threads": 1, "callback": meet, "tol": 1e-8}
-        lone = pool.submit(raysolve.solve, X, y, solver="sdca", n_workers=1, **common)
+        lone = threads.submit(raysolve.solve, X, y, solver="sdca", n_workers=1, **common)
         strengths = {"strengths": [0.01, 1 / 1500], "l1_ratio": 0.0}
         path = raysolve.path(X, y, n_workers=2, **strengths | common | {"callback": once(meet)})
     assert lone.result().objective == pytest.approx(path.results[-1].objective, rel=1e-8)
@@ -158,6 +162,84 @@ def test_two_fits_share_the_cluster_and_one_worker_runs_any_solver(nodes, rows):
 def once(callback):
     pending = [callback]
     return lambda record: pending.pop()(record) if pending else None
+
+
+@pytest.fixture
+def shards_made(monkeypatch):
+    """An entry for each time that the caller lays out shards for several workers."""
+    made, original = [], TrainingSet.shards
+
+    def counted(self, features, task, sizes, threads):
+        made.extend(sizes[1:2])
+        return original(self, features, task, sizes, threads)
+
+    monkeypatch.setattr(TrainingSet, "shards", counted)
+    return made
+
+
+def test_a_path_keeps_its_shards_and_its_engine(nodes, rows, shards_made):
+    X, y = rows[0], rows[1] > 0
+    options = {"n_strengths": 4, "tol": 1e-9}
+    found = raysolve.path(X, y, n_workers=2, n_threads=1, **options)
+    expected = raysolve.path(X, y, **options)
+    np.testing.assert_allclose(found.coefs, expected.coefs, atol=1e-3)
+    assert len(shards_made) == 1
+
+    with open_executor(X, y, None, LOSSES["logistic"], 1, 2) as opened:
+        executor, features, task = plan_fit(*opened, checked_fit_options({"l2": 0.1}))
+        state, _ = finish(executor.launch(features, task, None))
+        on_engine = executor.supervisor.group.coordinator.__ray_call__.remote
+        ray.get(on_engine(lambda actor: setattr(actor._engine, "marked", True)))
+        weaker = replace(task.penalty, l2=0.01)
+        task = replace(task, penalty=weaker, init=state.params, continues=True)
+        _, verdict = finish(executor.launch(features, task, None))
+        assert ray.get(on_engine(lambda actor: actor._engine.marked))
+    assert verdict.objective == pytest.approx(raysolve.solve(X, y, l2=0.01).objective)
+
+
+def test_cross_validation_loads_its_shards_once(nodes, rows, shards_made):
+    X, margins = rows
+    remote = {"n_workers": 2, "n_threads": 1, "n_jobs": 2}
+    resampled = [(np.r_[0:1000, 0:300], np.r_[1000:1500]), (np.r_[500:1500], np.r_[0:500])]
+    options = {"alphas": 3, "l1_ratio": [0.5, 1], "cv": resampled, "tol": 1e-10}
+    found = raysolve.ElasticNetCV(**options, **remote).fit(X, margins)
+    expected = raysolve.ElasticNetCV(**options).fit(X, margins)
+    np.testing.assert_allclose(found.mse_path_, expected.mse_path_, rtol=1e-4)
+    np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-4)
+    assert len(shards_made) == 1
+
+    y = np.where(np.arange(1500) < 1400, margins > 0, 2)  # the first fold never sees a 2
+    options = {"Cs": [0.1, 1], "cv": resampled, "tol": 1e-10}
+    found = raysolve.LogisticRegressionCV(**options, **remote).fit(X, y)
+    expected = raysolve.LogisticRegressionCV(**options).fit(X, y)
+    np.testing.assert_allclose(found.coefs_paths_, expected.coefs_paths_, atol=1e-3)
+    np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-3)
+    assert len(shards_made) == 2
+    nodes.assert_idle()
+
+
+def test_a_later_fit_takes_over_idle_actors_that_then_expire(nodes, rows, monkeypatch):
+    def at_work(record):
+        found = nodes.actors("ShardWorker") + nodes.actors("Coordinator")
+        seen.append({actor["Pid"] for actor in found})
+
+    def fit(**options):
+        return raysolve.solve(*rows, loss="squared", n_workers=2, callback=at_work, **options)
+
+    seen = []
+    first = fit(seed=0, n_threads=1)
+    nodes.assert_idle()
+    assert np.array_equal(fit(seed=0, n_threads=1).coef, first.coef)
+    assert seen[0] == seen[-1]
+
+    [victim] = {a["Pid"] for a in nodes.all_actors("Coordinator")} & seen[0]
+    os.kill(victim, 9)
+    monkeypatch.setattr(pool, "IDLE_SECONDS", 0.1)
+    assert fit().history[-1].restarts == 0
+    assert seen[0] - seen[-1] == {victim}
+    time.sleep(0.5)
+    nodes.assert_idle()  # they have left the pool, so they have to end
+    assert not seen[-1] & {actor["Pid"] for actor in nodes.all_actors("ShardWorker")}
 
 
 def test_a_request_that_cannot_be_placed_lists_what_is_free(nodes, rows):

@@ -1,6 +1,7 @@
 """Workers that read for themselves, and fits that lose a part of their cluster."""
 
 import gzip
+import os
 import time
 from dataclasses import replace
 
@@ -15,6 +16,8 @@ import raysolve
 from raysolve.api.inputs import open_executor
 from raysolve.api.options import checked_fit_options
 from raysolve.api.planning import plan_fit
+from raysolve.api.solve import open_session
+from raysolve.cluster.loading.share import Share
 from raysolve.engine.fingerprint import problem_fingerprint
 from raysolve.losses import LOSSES
 
@@ -52,7 +55,8 @@ def assert_loads_as_in_process(source, loss, monkeypatch, reference=None):
     with open_executor(reference or source, None, None, LOSSES[loss], 1, None) as local:
         fingerprint, coef = launched(local, loss)
         expected = local[0].summary
-    monkeypatch.delattr(raysolve.data.loading, "Parsed")  # so this process cannot parse a row
+    for reader in (raysolve.data.loading, raysolve.data.streaming):
+        monkeypatch.delattr(reader, "Parsed")  # so this process cannot parse a row
     with open_executor(source, None, None, LOSSES[loss], 1, 2) as remote:
         found = launched(remote, loss)
         summary, shards = remote[0].summary, ray.get(remote[0]._stored.shards)
@@ -76,6 +80,16 @@ def test_one_compressed_csv_is_spread_over_all_workers(nodes, rows, tmp_path, mo
     lines = [f"{m:.4f},c{i // 100},{i % 7},{i % 3}\n" for i, m in enumerate(rows[1])]
     (tmp_path / "t.csv.gz").write_bytes(gzip.compress("".join(["y,city,x,w\n", *lines]).encode()))
     source = raysolve.read(tmp_path / "t.csv.gz", target="y", weight="w")
+    assert_loads_as_in_process(source, "squared", monkeypatch)
+
+
+def test_one_csv_is_shared_by_byte_ranges(nodes, sales, tmp_path, monkeypatch):
+    monkeypatch.setattr(raysolve.data.streaming, "BATCH_BYTES", 10_000)
+    path = tmp_path / "sales.csv"
+    path.write_text("Sales of 2024\n\n" + sales.to_csv(index=False, sep=";", decimal=","))
+    source = raysolve.read(path, target="amount", weight="w", drop="id", crosses="city*sold")
+    with open_executor(source, None, None, LOSSES["squared"], 1, 2) as (executor, _):
+        assert len(set(executor.rows.shared.readers.values())) == 2
     assert_loads_as_in_process(source, "squared", monkeypatch)
 
 
@@ -136,6 +150,14 @@ def test_a_fit_outlives_a_worker_and_then_its_coordinator(nodes, rows):
     nodes.assert_idle()
 
 
+def test_a_fit_outlives_a_worker_that_dies_in_the_trade(nodes, sorted_file):
+    source = raysolve.read(sorted_file)
+    nodes.kill_at(Share, "end_trade")
+    result = raysolve.solve(source, n_workers=2, **SLOW)
+    assert result.objective == pytest.approx(raysolve.solve(source, **SLOW).objective, rel=1e-9)
+    assert result.history[0].restarts == 1
+
+
 def test_retries_are_bounded_and_the_checkpoint_resumes_anywhere(nodes, sorted_file, tmp_path):
     source, options = raysolve.read(sorted_file), SLOW | {"checkpoint_dir": tmp_path / "saved"}
     with pytest.raises(raysolve.ClusterError, match="max_restarts=0"):
@@ -168,18 +190,30 @@ def test_a_workers_own_exception_reaches_the_caller(nodes, rows):
     nodes.assert_idle()
 
 
-def test_the_rows_of_a_lost_node_move_to_the_survivor(nodes, sorted_file):
+def test_only_the_files_of_a_lost_node_are_read_again(nodes, sorted_file, tmp_path):
     """Last in this file, since the node stays lost."""
+    lines, doomed = sorted_file.read_text().splitlines(True), nodes.cluster.list_all_nodes()[1]
+    for index in range(10):
+        (tmp_path / f"{index}.part").write_text("".join(lines[151 * index : 151 * (index + 1)]))
 
     def kill(record):
         if record.epoch == 2:
-            nodes.cluster.remove_node(nodes.cluster.list_all_nodes()[1], allow_graceful=False)
+            shared, actors = session._executor.rows.shared, session._executor.supervisor.group
+            [survivor] = np.compress(np.array(actors.nodes()) != doomed.node_id, range(2))
+            read = [k for k, reader in shared.readers.items() if reader == actors.workers[survivor]]
+            assert 3 < len(read) < 7
+            for index in read:
+                os.remove(shared.parts[index].file.path)
+            nodes.cluster.remove_node(doomed, allow_graceful=False)
             while len(nodes.actors("ShardWorker")) == 2:  # its worker outlives it for a moment
                 time.sleep(0.1)
 
-    source = raysolve.read(sorted_file)
-    result = raysolve.solve(source, n_workers=2, callback=kill, **SLOW)
-    assert result.objective == pytest.approx(raysolve.solve(source, **SLOW).objective, rel=1e-9)
+    source, options = raysolve.read(tmp_path / "*.part"), SLOW | {"validation_fraction": 0.2}
+    expected = raysolve.solve(source, **options)
+    with open_session(source, None, n_workers=2, callback=kill, **options) as session:
+        result = session.fit()
+    assert result.objective == pytest.approx(expected.objective, rel=1e-9)
+    assert result.history[-1].validation == pytest.approx(expected.history[-1].validation, rel=1e-3)
     assert [len(record.compute_seconds) for record in result.history[:3]] == [2, 2, 1]
-    assert (result.n_samples, result.history[-1].restarts) == (1501, 1)
+    assert (result.n_samples, result.history[-1].restarts) == (1201, 1)
     nodes.assert_idle()
