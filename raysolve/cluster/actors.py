@@ -35,6 +35,9 @@ Labels = Mapping[str, Array | None]
 class Coordinator:
     """The actor that runs the engine. It holds vectors, and never a row."""
 
+    def node(self) -> str:
+        return ray.get_runtime_context().get_node_id()
+
     def start(
         self,
         workers: Sequence[Actor],
@@ -181,7 +184,7 @@ def dismiss(seats: Sequence[Seat], busy: bool) -> None:
 
 def responsive(actors: Sequence[Actor]) -> list[Actor]:
     """Those that answer in time. The others are ended."""
-    asked = {actor.__ray_ready__.remote(): actor for actor in actors}
+    asked = {actor.node.remote(): actor for actor in actors}
     pending, alive, deadline = list(asked), [], time.monotonic() + _ANSWER_SECONDS
     while pending and time.monotonic() < deadline:
         done, pending = ray.wait(pending, timeout=0.1)

@@ -76,10 +76,8 @@ def place(request: Request, options: ClusterOptions) -> Placement:
     if group := ray.util.get_current_placement_group():
         return _within(group, request)
     deadline = time.monotonic() + options.placement_timeout
-    while not request.may_shrink and (joined := len(_node_cores())) < options.min_nodes:
-        if is_embedded() or time.monotonic() > deadline:
-            raise ClusterError(f"wanted {options.min_nodes} nodes, but found {joined}. {_census()}")
-        time.sleep(0.2)
+    if not request.may_shrink:
+        _await_nodes(options.min_nodes, request, deadline)
     if is_embedded():
         return _unreserved(request)
     if placement := _reserve(request, deadline):
@@ -88,6 +86,22 @@ def place(request: Request, options: ClusterOptions) -> Placement:
         f"could not place the fit within {options.placement_timeout:g} s. Wanted: {request}. "
         f"{_census()} Ask for fewer workers or threads, or raise placement_timeout."
     )
+
+
+def _await_nodes(count: int, request: Request, deadline: float) -> None:
+    if len(_node_cores()) >= count:
+        return
+    if not is_embedded():
+        # An autoscaler starts nodes only for a demand that it can see.
+        bundles = [{"CPU": float(request.threads or 1)}] * count
+        demand = ray.util.placement_group(bundles, strategy="STRICT_SPREAD")
+        try:
+            while len(_node_cores()) < count and time.monotonic() < deadline:
+                time.sleep(0.2)
+        finally:
+            ray.util.remove_placement_group(demand)
+    if (joined := len(_node_cores())) < count:
+        raise ClusterError(f"wanted {count} nodes, but found {joined}. {_census()}")
 
 
 def _unreserved(request: Request) -> Placement:
@@ -119,9 +133,11 @@ def _reserve(request: Request, deadline: float) -> Placement | None:
         try:
             earlier = bundles
             while bundles == earlier and (left := deadline - time.monotonic()) > 0:
-                if _granted(placement, min(left, _PATIENCE)):
+                if not _granted(placement, min(left, _PATIENCE)):
+                    bundles = plan(request, _free_cores() if earlier else _node_cores()) or earlier
+                # What a bare request brought in may have more cores than it asked for.
+                elif earlier or not (bundles := plan(request, _node_cores())):
                     return _located(placement)
-                bundles = plan(request, _free_cores()) or earlier
         except BaseException:
             placement.release()
             raise
@@ -151,11 +167,15 @@ def _located(granted: Placement) -> Placement:
 
 
 def _granted(placement: Placement, seconds: float) -> bool:
-    end = time.monotonic() + seconds
+    """It waits in `ray.wait`, where a calling task lends its CPU. Asleep, it would keep that."""
+    assert placement.group
+    end, pause, ready = time.monotonic() + seconds, 0.01, placement.group.ready()
     while not placement.held:
         if time.monotonic() > end:
             return False
-        time.sleep(0.02)
+        if ray.wait([ready], timeout=pause)[0] and not placement.held:
+            time.sleep(pause)  # a node has died since
+        pause = min(2 * pause, 0.5)
     return True
 
 

@@ -13,12 +13,13 @@ IDLE_SECONDS = 60.0
 
 
 class _Idle(NamedTuple):
-    place: tuple[str, ...]
+    place: tuple[str, str]  # its kind and node
+    connection: tuple[str, str]
     actor: Actor
     expiry: threading.Timer
 
 
-_idle: dict[object, _Idle] = {}  # Ray ends an actor when its last handle goes
+_idle: dict[object, _Idle] = {}  # whichever thread pops an entry has its actor
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
@@ -26,22 +27,30 @@ if hasattr(os, "register_at_fork"):
 
 def keep(kind: str, node: str, actor: Actor) -> None:
     key = object()
-    expiry = threading.Timer(IDLE_SECONDS, _idle.pop, [key, None])
+    expiry = threading.Timer(IDLE_SECONDS, _end, [key])
     expiry.daemon = True
-    _idle[key] = _Idle(_place(kind, node), actor, expiry)
+    _idle[key] = _Idle((kind, node), _connection(), actor, expiry)
     expiry.start()
 
 
 def take(kind: str, node: str) -> Actor | None:
     """An idle actor on this node. It may have died since."""
-    place = _place(kind, node)
+    wanted = (kind, node), _connection()
     for key, idle in reversed(_idle.copy().items()):
-        if idle.place == place and _idle.pop(key, None) is idle:  # another thread may be first
+        if (idle.place, idle.connection) == wanted and _idle.pop(key, None) is idle:
             idle.expiry.cancel()
             return idle.actor
     return None
 
 
-def _place(kind: str, node: str) -> tuple[str, ...]:
-    """Actors end with the connection that made them, and each connection is a new job."""
-    return kind, node, ray.get_runtime_context().get_job_id()
+def _end(key: object) -> None:
+    idle = _idle.pop(key, None)
+    # Unconnected, any call would start a Ray.
+    if idle and ray.is_initialized() and idle.connection == _connection():
+        ray.kill(idle.actor)
+
+
+def _connection() -> tuple[str, str]:
+    """Actors end with the connection that made them."""
+    context = ray.get_runtime_context()
+    return context.get_node_id(), context.get_job_id()

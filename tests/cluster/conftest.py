@@ -32,6 +32,10 @@ class Nodes:
         table = ray._private.state.actors().values()
         return [a for a in table if a["State"] != "DEAD" and a["ActorClassName"] == kind]
 
+    def end_idle_actors(self):
+        for key in list(pool._idle):
+            pool._end(key)
+
     def kill(self, kind):
         os.kill(self.actors(kind)[0]["Pid"], 9)
 

@@ -106,6 +106,7 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
         shard = worker.shard
         return shard.slots is not None, shard.rows.columns.flags.writeable, compiled(worker)
 
+    nodes.end_idle_actors()  # they have the kernels of other fits
     with open_executor(X, y, weights, LOSSES["logistic"], 1, 3) as opened:
         executor, threads = opened
         local = fit_on((LocalExecutor(executor._data, threads, 3), threads), *case, solver="s2gd")
@@ -264,6 +265,19 @@ def test_auto_takes_the_cores_that_others_leave(nodes):
     taken.release()
     left.release()
     nodes.assert_idle()
+
+
+@pytest.mark.sweep
+def test_fits_inside_tasks_that_hold_every_cpu_do_not_starve(nodes, rows):
+    @ray.remote(num_cpus=1)
+    def fit(X, y):
+        while ray.available_resources().get("CPU") and time.time() < start_by:
+            time.sleep(0.05)
+        return raysolve.solve(X, y, loss="squared", n_workers=2, n_threads=1).objective
+
+    start_by = time.time() + 10
+    expected = raysolve.solve(*rows, loss="squared").objective
+    assert ray.get([fit.remote(*rows) for _ in range(3)]) == pytest.approx([expected] * 3)
 
 
 def test_the_command_line_joins_by_address(nodes, rows, tmp_path):

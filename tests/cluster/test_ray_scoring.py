@@ -210,7 +210,7 @@ def test_a_fit_of_a_ray_dataset_outlives_a_node(nodes, sales, file):
 
     many = sales.iloc[np.arange(60_000) // 20]  # too large for Ray to keep its blocks in the caller
     options = SLOW | {"validation_fraction": 0.3}
-    blocks = ray.data.from_pandas(many, override_num_blocks=6)
+    blocks = ray.data.from_arrow(pa.Table.from_pandas(many), override_num_blocks=6)
     dataset = blocks.map_batches(lambda block: block, scheduling_strategy="SPREAD")
     found = raysolve.solve(raysolve.read(dataset, **COLUMNS), callback=kill, **options, **WORKERS)
     expected = raysolve.solve(raysolve.read(many, **COLUMNS), **options)
