@@ -15,6 +15,7 @@ from raysolve.cluster.loading.loader import Loader
 from raysolve.cluster.loading.spool import release_free_memory
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.placement import Bundle, place
+from raysolve.cluster.shipping import runtime_env_for
 from raysolve.cluster.team import RayTeam, ShardWorker
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import Epoch, FitState, Setup, Task
@@ -90,6 +91,7 @@ class ActorGroup:
         self._placement = placement = place(request, options)
         with ExitStack() as failure:
             failure.callback(placement.release)
+            code = {"runtime_env": runtime_env_for(placement, self._timeout)}
             spare = list(survivors)
             known = [_reused(bundle, spare) for bundle in placement.bundles]
             dismiss(spare, busy=False)
@@ -103,7 +105,8 @@ class ActorGroup:
                 if actor and actor in alive:
                     actor.reset.remote(index, bundle.threads)
                 else:
-                    actor = _ShardWorker.options(**bundle.options).remote(index, bundle.threads)
+                    new = _ShardWorker.options(**bundle.options, **code)
+                    actor = new.remote(index, bundle.threads)
                 self.workers.append(actor)
             self.coordinator: Actor = idle if idle in alive else None
             if fits and not self.coordinator:
@@ -111,7 +114,7 @@ class ActorGroup:
                 # them. It reserves no core, since it works only while the workers wait.
                 here = NodeAffinitySchedulingStrategy(self._home, soft=True)
                 self.coordinator = _Coordinator.options(
-                    num_cpus=0, scheduling_strategy=here
+                    num_cpus=0, scheduling_strategy=here, **code
                 ).remote()
             self._nodes = [worker.node.remote() for worker in self.workers]
             failure.pop_all()

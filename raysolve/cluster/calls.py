@@ -7,7 +7,7 @@ from typing import Any
 import ray
 from ray import exceptions
 
-from raysolve.errors import ClusterError, InputError
+from raysolve.errors import ClusterError, InputError, StorageError
 
 Ref = Any  # a ray.ObjectRef
 Actor = Any  # a handle
@@ -36,7 +36,7 @@ class NotOnNode(InputError):
 
 
 def gather(refs: Sequence[Ref], *, settle: bool = False) -> list[Any]:
-    """The driver's `ray.get`. It raises `Lost`, `InputError` or `ClusterError`.
+    """The driver's `ray.get`. It raises `Lost`, `InputError`, `StorageError` or `ClusterError`.
 
     To `settle` is to let the other calls finish before a loss is raised, so their work stands.
     """
@@ -61,7 +61,7 @@ def _get(refs: list[Ref]) -> list[Any]:
         cause: BaseException = error
         while isinstance(cause, exceptions.RayTaskError):
             cause = cause.cause
-        if isinstance(cause, InputError | ClusterError):
+        if isinstance(cause, InputError | StorageError | ClusterError):
             raise type(cause)(str(cause)) from None
         if isinstance(cause, _LOSSES):
             raise Lost(str(cause), isinstance(cause, exceptions.ObjectLostError)) from error

@@ -4,14 +4,13 @@ import io
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack
 
 from raysolve import checks, data
+from raysolve.data.storage import locate, refusing
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import LOSSES
-from raysolve.model.archive import replacing
 from raysolve.model.metrics import checked_targets, metrics
 from raysolve.model.predictor import Columns, Kind, Predictor, labels_for
 from raysolve.model.scoring import Scorer
@@ -140,8 +139,8 @@ class Result:
         return metrics(loss, margins, checked_targets(loss, y, self.classes), sample_weight)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to a file. An earlier file stays whole until the new one is."""
-        with replacing(path) as file:
+        """Write the model to a path or a URI. An earlier file stays whole until the new one is."""
+        with locate(path).replacing() as file:
             write_model(file, vars(self))
 
     def __getstate__(self) -> bytes:
@@ -182,12 +181,9 @@ class Result:
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a model that `Result.save` or `raysolve train` wrote. Nothing in the file is run."""
-    try:
-        file = Path(path).expanduser().open("rb")
-    except OSError as error:
-        raise InputError(f"cannot read the model {path}: {error.strerror}") from None
-    with file:
-        return Result(**read_model(file, str(path)))
+    place = locate(path)
+    with refusing(f"cannot read the model {place}"), place.open() as file:
+        return Result(**read_model(file, str(place)))
 
 
 def _refuse_given(options: Mapping[str, Any], needed: str) -> None:

@@ -1,8 +1,10 @@
 import itertools
 import logging
 import os
+import secrets
 import time
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,19 @@ import scipy.sparse as sp
 from ray.cluster_utils import Cluster
 
 from raysolve.api.inputs import open_executor
-from raysolve.cluster import pool
-from raysolve.cluster.runtime import loopback_only
+from raysolve.cluster import internals, pool
+from raysolve.cluster.private_ray import loopback_settings
 from raysolve.losses import LOSSES
+
+
+@contextmanager
+def loopback_only(home):
+    """Ray processes that start in this block stay on loopback, and share a token."""
+    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    with mock.patch.dict(os.environ, loopback_settings(home) | token), internals.loopback_driver():
+        internals.reload_authentication()
+        yield
+    internals.reload_authentication()
 
 
 class Nodes:

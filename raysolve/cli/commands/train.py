@@ -31,6 +31,7 @@ from raysolve.cli.options.panels import (
 from raysolve.cli.options.values import Options
 from raysolve.errors import ClusterError, InputError
 from raysolve.model.result import Result
+from raysolve.uris import redacted
 
 Inputs = Annotated[
     list[str],
@@ -66,13 +67,15 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
         rows, held_out = _rows(options, progress)
         result, validation, scores = _fit(options, rows, held_out, progress)
     result.save(model)
+    model = redacted(model)
 
     if validation and not rows.encoder:
         source = held_out.X if held_out else rows.X
         inputs.report_repairs(validation.repairs, source.name, result._reader)
     seconds = time.perf_counter() - started
     if json:
-        run = {"validation": scores, "seconds": seconds, "model": model, "log_dir": options.log_dir}
+        log_dir = options.log_dir and redacted(options.log_dir)
+        run = {"validation": scores, "seconds": seconds, "model": model, "log_dir": log_dir}
         emit_json(fit_fields(result) | run)
         return
     lines = [*fit_rows(result), ("Time", f"{seconds:.1f} s")]

@@ -1,10 +1,11 @@
 """What a reader is given to read."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from raysolve.data.formats.csv_dialect import Dialect
-from raysolve.data.formats.detection import Layout
+from raysolve.data.formats.detection import Layout, Lookalike
 from raysolve.data.source import Source
 from raysolve.data.storage.files import File
 from raysolve.data.storage.text import Text
@@ -32,7 +33,7 @@ class Part:
     """Consecutive rows of a source: a file, a stretch of one, or a table in memory."""
 
     source: Source  # for its options; it holds no frame
-    layout: Layout
+    known_layout: Layout | Lookalike
     size: int  # in bytes, as stored
     file: File | None = None
     table: Any = field(default=None, repr=False)
@@ -42,6 +43,13 @@ class Part:
     is_only_file: bool = False
     csv: CsvRange | None = None
     batch_bytes: int = BATCH_BYTES
+
+    @cached_property
+    def layout(self) -> Layout:
+        if isinstance(self.known_layout, Layout):
+            return self.known_layout
+        assert self.file
+        return self.known_layout.layout_of(self.file, self.source.format, self.source.encoding)
 
     @property
     def name(self) -> str:
