@@ -6,6 +6,7 @@ import signal
 from collections import Counter
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from scripts import session, start, wait_until
 from sklearn.datasets import dump_svmlight_file
@@ -79,3 +80,15 @@ def test_workers_make_two_requests_for_a_file_and_report_its_failures(bucket, pr
             server.fault = lambda request, status=status: "07" in request.key and status
             with pytest.raises(error, match=f"^{bucket.uri}/data/part 07"):
                 raysolve.solve(source, n_workers=2)
+
+
+@pytest.mark.sweep
+def test_workers_write_their_predictions_to_the_bucket(bucket, problem, start_nodes, tmp_path):
+    source, server = raysolve.read(f"{bucket.uri}/data"), bucket.server
+    model = raysolve.solve(source)
+    server.fault = lambda _: len(server.requests) % 20 == 0 and 503
+    with start_nodes(2):
+        files = model.decision_function(source, output=f"{bucket.uri}/scores", n_workers=2)
+    assert files == [f"{bucket.uri}/{key}" for key in bucket.files("scores")]
+    found = pq.read_table(bucket.download("scores", tmp_path))["margin"]
+    np.testing.assert_allclose(found, problem[0] @ model.coef + model.intercept, atol=1e-12)

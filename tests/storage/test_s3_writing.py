@@ -9,8 +9,10 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from problems import small
+from sklearn.datasets import dump_svmlight_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import raysolve
@@ -245,3 +247,20 @@ def test_a_traceback_holds_no_secret(bucket, model):
             with pytest.raises((raysolve.InputError, OSError)) as failure:
                 call(given)
             assert "hush" not in "".join(traceback.format_exception(failure.value))
+
+
+def test_predictions_go_to_a_bucket_that_fails_now_and_then(bucket, model, tmp_path):
+    server = bucket.server
+    dump_svmlight_file(X, y, str(tmp_path / "rows.svm"))
+    source = raysolve.read(tmp_path / "rows.svm", index_base=0)
+    server.fault = lambda _: len(server.requests) % 4 == 0 and 503
+    output = f"s3://KEYID:hush@{bucket.name}/my scores"
+    files = model.decision_function(source, output=output)
+    assert files == [f"{bucket.uri}/my scores/part-000000.parquet"]
+    found = pq.read_table(bucket.download("my scores", tmp_path))["margin"]
+    np.testing.assert_allclose(found, X @ model.coef + model.intercept, atol=1e-12)
+    with pytest.raises(raysolve.InputError, match=f"to {bucket.uri}/my scores: it exists"):
+        model.predict(source, output=output)
+    bucket.allow_only("other", "GetObject", "ListBucket")
+    with pytest.raises(raysolve.InputError, match=f"cannot write predictions to {bucket.uri}/oth"):
+        model.predict(source, output=f"{bucket.uri}/other")
