@@ -9,8 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import ray
 from ray.util.placement_group import PlacementGroup
-from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+from ray.util.scheduling_strategies import (
+    NodeAffinitySchedulingStrategy,
+    PlacementGroupSchedulingStrategy,
+)
 
+from raysolve.cluster.calls import Lost
 from raysolve.cluster.internals import free_resources
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.runtime import is_embedded
@@ -26,6 +30,13 @@ _PATIENCE = 3.0
 class Bundle(NamedTuple):
     threads: int
     options: dict[str, Any]  # for the actor
+    node: str | None = None  # None if the actor holds the CPUs itself, and so cannot be kept
+
+    @classmethod
+    def on(cls, node: str, threads: int) -> "Bundle":
+        """The actor asks for no CPU, so it can outlive the group that reserves them for it."""
+        strategy = NodeAffinitySchedulingStrategy(node, soft=False)
+        return cls(threads, {"num_cpus": 0, "scheduling_strategy": strategy}, node)
 
 
 class Placement(NamedTuple):
@@ -65,10 +76,8 @@ def place(request: Request, options: ClusterOptions) -> Placement:
     if group := ray.util.get_current_placement_group():
         return _within(group, request)
     deadline = time.monotonic() + options.placement_timeout
-    while not request.may_shrink and (joined := len(_node_cores())) < options.min_nodes:
-        if is_embedded() or time.monotonic() > deadline:
-            raise ClusterError(f"wanted {options.min_nodes} nodes, but found {joined}. {_census()}")
-        time.sleep(0.2)
+    if not request.may_shrink:
+        _await_nodes(options.min_nodes, request, deadline)
     if is_embedded():
         return _unreserved(request)
     if placement := _reserve(request, deadline):
@@ -79,11 +88,27 @@ def place(request: Request, options: ClusterOptions) -> Placement:
     )
 
 
+def _await_nodes(count: int, request: Request, deadline: float) -> None:
+    if len(_node_cores()) >= count:
+        return
+    if not is_embedded():
+        # An autoscaler starts nodes only for a demand that it can see.
+        bundles = [{"CPU": float(request.threads or 1)}] * count
+        demand = ray.util.placement_group(bundles, strategy="STRICT_SPREAD")
+        try:
+            while len(_node_cores()) < count and time.monotonic() < deadline:
+                time.sleep(0.2)
+        finally:
+            ray.util.remove_placement_group(demand)
+    if (joined := len(_node_cores())) < count:
+        raise ClusterError(f"wanted {count} nodes, but found {joined}. {_census()}")
+
+
 def _unreserved(request: Request) -> Placement:
     """Our own Ray has nobody to share with, so its workers may outnumber the cores."""
     needed = (request.workers or 1) * (request.threads or 1)
-    cores = {"here": max(needed, available_cores())}
-    return Placement([Bundle(threads, {"num_cpus": 0}) for _, threads in plan(request, cores)])
+    cores = {ray.get_runtime_context().get_node_id(): max(needed, available_cores())}
+    return Placement([Bundle.on(*bundle) for bundle in plan(request, cores)])
 
 
 def _within(group: PlacementGroup, request: Request) -> Placement:
@@ -108,9 +133,11 @@ def _reserve(request: Request, deadline: float) -> Placement | None:
         try:
             earlier = bundles
             while bundles == earlier and (left := deadline - time.monotonic()) > 0:
-                if _granted(placement, min(left, _PATIENCE)):
-                    return placement
-                bundles = plan(request, _free_cores()) or earlier
+                if not _granted(placement, min(left, _PATIENCE)):
+                    bundles = plan(request, _free_cores() if earlier else _node_cores()) or earlier
+                # What a bare request brought in may have more cores than it asked for.
+                elif earlier or not (bundles := plan(request, _node_cores())):
+                    return _located(placement)
         except BaseException:
             placement.release()
             raise
@@ -127,15 +154,28 @@ def _ask_for(bundles: list[tuple[str, int]], request: Request) -> Placement:
         strategy="SPREAD",
         bundle_label_selector=[{"ray.io/node-id": node} for node, _ in bundles] or None,
     )
-    return Placement([_bundle(group, *bundle) for bundle in enumerate(threads)], group)
+    return Placement([Bundle(count, {}) for count in threads], group)
+
+
+def _located(granted: Placement) -> Placement:
+    assert granted.group
+    nodes = ray.util.placement_group_table(granted.group)["bundles_to_node_id"]
+    if not all(nodes.values()):
+        raise Lost("a node died as its cores were reserved", data_too=True)
+    bundles = [Bundle.on(nodes[k], bundle.threads) for k, bundle in enumerate(granted.bundles)]
+    return granted._replace(bundles=bundles)
 
 
 def _granted(placement: Placement, seconds: float) -> bool:
-    end = time.monotonic() + seconds
+    """It waits in `ray.wait`, where a calling task lends its CPU. Asleep, it would keep that."""
+    assert placement.group
+    end, pause, ready = time.monotonic() + seconds, 0.01, placement.group.ready()
     while not placement.held:
         if time.monotonic() > end:
             return False
-        time.sleep(0.02)
+        if ray.wait([ready], timeout=pause)[0] and not placement.held:
+            time.sleep(pause)  # a node has died since
+        pause = min(2 * pause, 0.5)
     return True
 
 
