@@ -36,8 +36,9 @@ def test_starts_where_everything_is_just_zero_and_stays_optimal(case, loss):
 
 def test_agrees_with_scikit_learn():
     X, y = small("squared")
-    alphas, coefs, _ = enet_path(X.toarray(), y, l1_ratio=0.7, alphas=8, tol=1e-13)
-    path = raysolve.path(X, y, loss="squared", l1_ratio=0.7, n_strengths=8, fit_intercept=False)
+    alphas, coefs, _ = enet_path(X.toarray(), y, l1_ratio=0.7, tol=1e-13)
+    alphas, coefs = alphas[::11], coefs[:, ::11]  # ten of its hundred, with both ends
+    path = raysolve.path(X, y, loss="squared", l1_ratio=0.7, n_strengths=10, fit_intercept=False)
     np.testing.assert_allclose(path.strengths, alphas, rtol=1e-7)
     np.testing.assert_allclose(path.coefs, coefs.T, atol=1e-7)
 
