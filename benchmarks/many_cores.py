@@ -23,11 +23,11 @@ WORKLOADS = "flights", "reviews", "tfidf", "clicks"
 
 
 def updates():
-    for name in WORKLOADS[:3]:  # clicks would take too long
+    for name in WORKLOADS:
         X, y = workloads.load(name)
         for solver in ("auto", "asaga"):
             fit = partial(raysolve.solve, X, y, solver=solver, seed=0)
-            serial, cells = fit(n_threads=1).history[-1], []
+            serial, cells = fit(simulated_threads=1).history[-1], []
             for threads in (16, 32):
                 last = fit(simulated_threads=threads).history[-1]
                 writes = last.shared_writes / last.updates

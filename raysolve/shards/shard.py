@@ -134,3 +134,18 @@ def frozen_rows(rows: Rows) -> Rows:
         None if columns is None else frozen(columns),
         frozen(values) if isinstance(values, np.ndarray) else values,
     )
+
+
+def as_sparse(shard: Shard, chosen: Array | slice = slice(None)) -> sp.csr_array:
+    """`[1, X]`, or some of its rows."""
+    starts, columns, values = shard.rows
+    firsts, lengths = starts[:-1][chosen], np.diff(starts)[chosen]
+    ends = np.r_[0, lengths.cumsum()]
+    places = np.arange(ends[-1]) - np.repeat(ends[:-1], lengths)  # within their rows
+    entries = places + np.repeat(firsts, lengths)
+    picked = np.broadcast_to(values, shard.n_entries)[entries].astype(np.float64)
+    X = sp.csr_array(
+        (picked, places if columns is None else columns[entries], ends),
+        shape=(lengths.size, shard.n_slots - 1),
+    )
+    return sp.hstack([sp.csr_array(np.ones((lengths.size, 1))), X], format="csr")

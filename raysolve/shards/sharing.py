@@ -8,7 +8,7 @@ from raysolve.jit import Array
 from raysolve.jit.random import shuffle_blocks
 from raysolve.kernels.rows import ENTRIES_AHEAD
 from raysolve.kernels.updates import clock, late_writes
-from raysolve.kernels.updates.replica import Replica, merge
+from raysolve.kernels.updates.replica import CHANGING_FIELDS, Replica, merge
 from raysolve.shards.activity import Activity
 from raysolve.shards.lockstep import Work, late_queue, take_turns
 from raysolve.shards.shard import Shard
@@ -27,8 +27,11 @@ class Sweeper:
         self._post_weights = np.ones(self._cells)
         padded = (self._cells // 16 + 2) * 16  # no two threads' copies share a cache line
         self._copies = scratch(plan.threads * padded * fields).reshape(plan.threads, padded, fields)
-        self._bases = np.empty((plan.threads, self._tier_cells.max(initial=0), fields))
-        self._posts = np.zeros_like(self._bases)
+        # Frequent exchanges are of the coefficients alone. SAGA's mean can wait, as SVRG's does.
+        changing = 1 if plan.adds else min(fields, CHANGING_FIELDS)
+        exchanged = self._tier_cells.max(initial=0), changing
+        self._bases = np.empty((plan.threads, *exchanged))
+        self._posts = np.zeros((1 if plan.adds else plan.threads, *exchanged))
 
     def damp(self, dampings: Array | float) -> None:
         """Divide the changes to each private slot by this, when they are exchanged."""
@@ -53,7 +56,7 @@ class Sweeper:
         def prepare(thread: int) -> tuple[Replica, clock.Clock]:
             private, base = self._copies[thread, : self._cells], self._bases[thread]
             private[:] = table[: self._cells]
-            base[:] = private[: len(base)]
+            base[:] = private[: len(base), : base.shape[1]]
             own = table if plan.plain else private
             return Replica(table, own, base, self._posts, self._post_weights, late), clock.Clock(
                 order,
@@ -101,13 +104,14 @@ def shuffled(size: int, seed: int, threads: Threads, block: int = 1) -> Array:
     return order
 
 
-def block_size(shard: Shard) -> int:
+def block_size(shard: Shard, plan: SharingPlan) -> int:
     """How many neighbouring rows to visit together.
 
     Short rows far apart leave a thread waiting on memory. Longer runs than these cost more in
-    passes than they save, since neighbours keep making the same error.
+    passes than they save, since neighbours keep making the same error. A simulation takes single
+    rows, or else a thread would be late to see its own writes for the neighbours.
     """
     row_bytes = shard.nbytes / shard.n_rows
-    if shard.n_rows < 50_000 or row_bytes > 1024:
+    if shard.n_rows < 50_000 or row_bytes > 1024 or plan.delay is not None:
         return 1
     return 4

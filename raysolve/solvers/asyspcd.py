@@ -13,7 +13,7 @@ from raysolve.kernels.updates.coordinate import Blocks, descend_blocks
 from raysolve.kernels.updates.replica import Replica
 from raysolve.shards import sharing
 from raysolve.shards.objective import Objective, Point
-from raysolve.shards.shard import Shard, frozen_rows
+from raysolve.shards.shard import as_sparse, frozen_rows
 from raysolve.shards.sharing_plan import SharingPlan
 from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers.base import Solver, Support, losses_where
@@ -67,7 +67,7 @@ class Asyspcd(Solver):
 
 class _Transposed(SolverState):
     def __init__(self, worker: Worker) -> None:
-        X = _with_ones(worker.shard).tocsc()
+        X = as_sparse(worker.shard).tocsc()
         by_slot = Rows(X.indptr.astype(np.int64), X.indices.astype(np.uint32), X.data)
         self.examples = worker.examples._replace(rows=frozen_rows(by_slot))
 
@@ -76,21 +76,9 @@ def _prepare(worker: Worker) -> None:
     _Transposed(worker).keep_on(worker)
 
 
-def _with_ones(shard: Shard) -> sp.csr_array:
-    """`[1, X]`"""
-    starts, columns, values = shard.rows
-    shape = shard.n_rows, shard.n_slots - 1
-    values = np.broadcast_to(values, shard.n_entries)
-    if columns is None:
-        X = sp.csr_array(values.reshape(shape))
-    else:
-        X = sp.csr_array((values, columns, starts), shape=shape)
-    return sp.hstack([sp.csr_array(np.ones((shape[0], 1), X.dtype)), X], format="csr")
-
-
 def _group_eigenvalues(worker: Worker) -> Array:
     """The largest eigenvalue of each group's weighted Gram matrix, by power iteration."""
-    X, penalty = _with_ones(worker.shard), worker.penalty
+    X, penalty = as_sparse(worker.shard), worker.penalty
     assert penalty.group_of is not None
     weights = np.broadcast_to(worker.examples.weights, X.shape[0])
     values = X.data * np.repeat(np.sqrt(weights), np.diff(X.indptr))

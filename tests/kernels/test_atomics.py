@@ -109,5 +109,6 @@ def test_private_copies_stay_in_budget_on_a_big_machine():
 def test_many_threads_write_rare_features_atomically():
     counts = (1e6 / np.arange(1, 100_001)).astype(np.uint32)
     plan = plan_sharing("auto", 32, counts, 10**6, 10**6, 10**9)
-    assert plan.private == 1 + 64  # the intercept, and features in one row of 2 * 32 or more
+    assert plan.private == 1 + 95  # the intercept, and features in over one row of 3 * 32
+    assert plan.adds
     assert list(plan.tier_ends) == sorted(plan.tier_ends)

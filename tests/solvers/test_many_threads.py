@@ -5,7 +5,7 @@ On few cores the system lets one real thread run for milliseconds, which hides w
 
 import numpy as np
 import pytest
-from problems import CONVEX_LOSSES, PENALTIES, categorical, small
+from problems import CONVEX_LOSSES, PENALTIES, categorical, small, targets
 from reference import Reference
 
 import raysolve
@@ -38,7 +38,20 @@ def test_eight_threads_cost_few_updates(solver):
         raysolve.solve(*categorical(), solver=solver, simulated_threads=threads, seed=0).history[-1]
         for threads in (1, 8)
     )
-    assert many.updates <= 2 * one.updates
+    assert many.updates <= 1.5 * one.updates
+
+
+@pytest.mark.parametrize("solver", ["sdca", "asaga"])
+@pytest.mark.parametrize("loss", ["squared", "squared_hinge", "poisson"])
+def test_so_do_twelve_on_stiff_losses_with_uneven_rows(loss, solver):
+    rng, X = np.random.default_rng(0), categorical(rows=16_000)[0].copy()
+    y = targets(loss, 2 * X @ rng.standard_normal(X.shape[1]), rng)
+    X.data *= rng.uniform(0.2, 2, X.nnz)
+    problem = {"loss": loss, "l1": 1e-4, "l2": 3e-4, "sample_weight": rng.exponential(size=len(y))}
+    method = {"solver": solver, "accelerate": solver == "sdca", "seed": 0}
+    one, many = (raysolve.solve(X, y, **problem, **method, simulated_threads=t) for t in (1, 12))
+    assert many.objective == pytest.approx(one.objective, rel=1e-6)
+    assert many.history[-1].updates <= 1.5 * one.history[-1].updates
 
 
 @pytest.mark.parametrize("solver", ["auto", "asaga"])

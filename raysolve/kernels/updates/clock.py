@@ -1,6 +1,6 @@
 """The counter that hands out updates to threads, and the overlap that it reveals.
 
-Each thread touches the counter once per hundred updates, as in section 6.7 of Leblond, Pedregosa
+Each thread touches the counter once for a batch of updates, as in section 6.7 of Leblond, Pedregosa
 and Lacoste-Julien (2018). How far it moved meanwhile tells how many updates the others made.
 """
 
@@ -11,7 +11,7 @@ from raysolve.jit import Array, inline
 from raysolve.jit.intrinsics import atomic_add, atomic_load, atomic_swap, load, prefetch
 from raysolve.jit.random import uniform
 from raysolve.kernels.rows import Examples, is_large, prefetch_row
-from raysolve.kernels.updates.late_writes import land_due
+from raysolve.kernels.updates.late_writes import count_lines, land_due
 from raysolve.kernels.updates.replica import Replica, exchange, prefetch_cells
 
 UPDATES_PER_BATCH = 100
@@ -31,7 +31,7 @@ LEDGER = SENT + MAX_TIERS
 
 class Clock(NamedTuple):
     order: Array  # what to update, in turn
-    batch: int  # UPDATES_PER_BATCH, or fewer if the order is short
+    batch: int  # at most UPDATES_PER_BATCH
     rows_ahead: int  # how far to prefetch
     counters: Array  # shared by the threads
     cancelled: Array
@@ -65,6 +65,7 @@ def next_batch(clock: Clock, replica: Replica) -> Batch:
     # Claiming one batch ahead lets the kernels prefetch across the boundary.
     upcoming = _claim(clock)
     ledger[UPCOMING] = upcoming
+    count_lines(replica.late, 1)
     by_others = upcoming - first - clock.batch
     _record(ledger, by_others / clock.batch + _unseen_updates(clock, upcoming))
     _exchange_due_tiers(clock, replica)
@@ -146,6 +147,7 @@ def _exchange_due_tiers(clock: Clock, replica: Replica) -> None:
         ledger[SENT + due] = ledger[UPDATES]
         due += 1
     if due > 0:
+        count_lines(replica.late, due)
         exchange(replica, clock.thread, clock.tier_cells[due - 1])
 
 

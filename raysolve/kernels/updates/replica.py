@@ -2,20 +2,20 @@
 
 A table has one cell for each coefficient, the most often used first. A thread keeps the first
 cells in a private copy, which it writes with plain stores. Now and then it posts its changes to
-them where only it writes, and takes in what the others have posted. It updates the other cells in
-place, with atomic adds. With no private cells this is the published scheme; a lone thread takes
-the shared table itself as its private copy.
+them, and takes in what the others have posted. It updates the other cells in place, with atomic
+adds. With no private cells this is the published scheme; a lone thread takes the shared table
+itself as its private copy.
 """
 
 from typing import NamedTuple
 
 from raysolve.jit import Array, inline, kernel
-from raysolve.jit.intrinsics import atomic_load, load, pointer, prefetch, store
+from raysolve.jit.intrinsics import atomic_add, atomic_load, load, pointer, prefetch, store
 from raysolve.kernels.rows import Rows, dot, entry_at, span
 from raysolve.kernels.updates.late_writes import LateWrites, add_shared, count_lines
 
 # Fields past these two hold constants, which are never exchanged.
-_CHANGING_FIELDS = 2
+CHANGING_FIELDS = 2
 # What is left when sums of this relative size cancel.
 _ROUNDING = 1e-15
 
@@ -23,8 +23,8 @@ _ROUNDING = 1e-15
 class Replica(NamedTuple):
     shared: Array  # (cells, fields); its private cells stand still during a pass
     private: Array  # the first cells
-    base: Array  # the exchanged cells, as they were at their last exchange
-    posts: Array  # (threads, exchanged cells, fields): each thread's changes in this pass
+    base: Array  # (exchanged cells, exchanged fields), as they were at their last exchange
+    posts: Array  # the changes to those in this pass: each thread's, or just one sum for all
     post_weights: Array  # for each private cell, the part of a change to field 0 that is posted
     late: LateWrites | None
 
@@ -96,27 +96,30 @@ def prefetch_cells(replica: Replica, rows: Rows, row: int, stride: int) -> None:
 @inline
 def exchange(replica: Replica, thread: int, cells: int) -> None:
     """Post this thread's changes to the first cells, and take in those of the others."""
-    threads, exchanged, fields = replica.posts.shape
+    (boards, exchanged, fields), width = replica.posts.shape, replica.shared.shape[1]
     count_lines(replica.late, cells * fields)
     for cell in range(cells):
-        for field in range(min(fields, _CHANGING_FIELDS)):
-            index = cell * fields + field
+        for field in range(fields):
+            index, place = cell * width + field, cell * fields + field
             current = load(replica.shared, index)
             size = abs(current)
-            for poster in range(threads):
-                posted = atomic_load(replica.posts, poster * exchanged * fields + index)
+            for board in range(boards):
+                posted = atomic_load(replica.posts, board * exchanged * fields + place)
                 current, size = current + posted, size + abs(posted)
             mine = load(replica.private, index)
-            change = mine - load(replica.base, index)
+            change = mine - load(replica.base, place)
             if field == 0:
                 # Only a proximal step lands on zero, and a part of that step would leave dust.
                 landed = (mine == 0) & (change != 0)
                 change = -current if landed else change * load(replica.post_weights, cell)
-            own = thread * exchanged * fields + index
-            store(replica.posts, own, load(replica.posts, own) + change)
+            if boards > 1:
+                own = thread * exchanged * fields + place
+                store(replica.posts, own, load(replica.posts, own) + change)
+            elif change != 0:
+                atomic_add(replica.posts, place, change)
             latest = 0.0 if abs(current + change) < _ROUNDING * size else current + change
             store(replica.private, index, latest)
-            store(replica.base, index, latest)
+            store(replica.base, place, latest)
 
 
 @kernel
@@ -130,17 +133,18 @@ def merge(
     stop: int,
 ) -> None:
     """After a pass, fold every thread's changes to a range of cells into the shared table."""
-    threads, exchanged, fields = posts.shape
+    boards, exchanged, fields = posts.shape
     for cell in range(start, stop):
-        for field in range(min(fields, _CHANGING_FIELDS)):
+        for field in range(min(shared.shape[1], CHANGING_FIELDS)):
             total, size = shared[cell, field], 0.0
             part = post_weights[cell] if field == 0 else 1.0
-            for thread in range(threads):
+            for thread in range(len(copies)):
                 base = shared[cell, field]
-                if cell < exchanged:
+                if cell < exchanged and field < fields:
                     base = bases[thread, cell, field]
-                    total += posts[thread, cell, field]
-                    posts[thread, cell, field] = 0.0
+                    if thread < boards:
+                        total += posts[thread, cell, field]
+                        posts[thread, cell, field] = 0.0
                 total += part * (copies[thread, cell, field] - base)
                 size += abs(copies[thread, cell, field])
             shared[cell, field] = 0.0 if field == 0 and size == 0 else total

@@ -16,6 +16,7 @@ from raysolve.kernels.updates.multinomial_dual import RowSpace, ascend_classes
 from raysolve.kernels.updates.replica import Replica
 from raysolve.problem.penalty import column, inner
 from raysolve.shards import sharing
+from raysolve.shards.crowding import Crowding
 from raysolve.shards.objective import Point
 from raysolve.shards.products import Product, blocks
 from raysolve.shards.sharing_plan import SharingPlan, plan_for
@@ -65,7 +66,8 @@ class DualState(SolverState):
                 plan, damping_share=_DAMPING_SHARE_WITH_L1 if penalty.l1 else _DAMPING_SHARE
             )
         self._sweeper = sharing.Sweeper(worker.threads, cells, plan, width)
-        self._sweeper.damp(plan.damping)
+        self._amplification = 1.0 if plan.adds else plan.damping
+        self._sweeper.damp(self._amplification)
         alone = SharingPlan(1, 0, plain=True, in_caller=True)
         self._serial = sharing.Sweeper(worker.threads, cells, alone)
         trusted_move = math.inf if loss.quadratic else 0.2 * loss.never_flat
@@ -84,7 +86,7 @@ class DualState(SolverState):
         stiffness = curvature * norms.max() * worker.examples.weights.max()
         self._notes = dual.RowNotes(
             np.zeros(norms.size if stiffness > _STIFF * penalty.l2 else 0),
-            np.full(norms.size if centred else 0, curvature),
+            np.full(norms.size if centred or plan.adds else 0, curvature),
         )
         # A rare class's intercept has little curvature, and so needs to borrow little.
         spreads = class_shares * (1 - class_shares) if outputs > 1 else np.ones(1)
@@ -95,6 +97,7 @@ class DualState(SolverState):
         self.forecast = Forecast()
         self._momentum, self._slack = Momentum(), 1.0
         self._curvatures: Array | None = None
+        self._crowding = Crowding(worker, plan.lags(shard.n_rows)) if plan.adds else None
         # On wide data the features may all be harmless, and finding that out costs passes.
         harmless = (STIFFNESS * shard.n_rows + _HARMLESS * shard.n_slots) * penalty.l2
         plain = penalty.weights.size == 1 and not penalty.l1
@@ -113,7 +116,8 @@ class DualState(SolverState):
         if self._passes:
             self._move_centre()
         self._passes += 1
-        order = sharing.shuffled(shard.n_rows, seed, worker.threads, sharing.block_size(shard))
+        block = sharing.block_size(shard, self._sweeper.plan)
+        order = sharing.shuffled(shard.n_rows, seed, worker.threads, block)
         order = order[: math.ceil(share_of_rows * order.size)]
         gap = self._ascend(self._sweeper, order, seed)
         if self._notes.slacks.size and share_of_rows == 1:
@@ -179,14 +183,14 @@ class DualState(SolverState):
     def _move_centre(self) -> None:
         """For the intercept alone, this is the method of multipliers for `sum(duals) = 0`."""
         current = centre = self._params(len(self._centre))
-        if len(current) > 1 and self._passes > 1:
+        if len(current) > 1 and self._passes > 1 and self._is_stiff:
             move, lead = current - self._previous, current - self._centre
             centre = (
                 current + self._momentum.along(move, lead, self._borrowed) / self.restraint * move
             )
         if self._centred and self._passes > 2 and self.forecast.rate > _SLOW:
             self._borrows = True
-        revise = self._borrows and self._passes >= self._next_revision
+        revise = (self._borrows or self._crowding) and self._passes >= self._next_revision
         if revise:
             self._next_revision = 2 * self._passes + 1
             if not self._worker.loss.quadratic:
@@ -211,6 +215,9 @@ class DualState(SolverState):
         penalty = self._worker.penalty
         own = penalty.l2 * penalty.weights
         totals = self._total_strengths(support) if self._borrows else None
+        self._is_stiff = totals is not None  # borrowing for the threads alone needs no momentum
+        if self._crowding:
+            totals = self._with_room_for_threads(self._crowding, totals)
         if totals is None:
             borrowed = np.array([[self._plain_intercept]])
             steps = 1 / np.where(own > 0, own, np.inf)
@@ -230,6 +237,18 @@ class DualState(SolverState):
         self._previous = self._centre
         self._pulls[: len(borrowed)] += borrowed * self._centre
 
+    def _with_room_for_threads(self, crowding: Crowding, totals: Array | None) -> Array:
+        """A step is shortened by borrowing more, which keeps the pulls true to the duals."""
+        penalty, shard = self._worker.penalty, self._worker.shard
+        if totals is None:
+            totals = penalty.l2 * column(penalty.weights, shard.n_slots, 0.0)[:, 0]
+            totals[0] = self._plain_intercept
+        private = totals[: crowding.lags.size]
+        steps = 1 / np.where(private > 0, private, np.inf)
+        steps[0] *= self._intercept
+        private *= crowding.dampings(self.restraint * steps, self._notes.curvatures)
+        return totals
+
     def _total_strengths(self, support: Array | None) -> Array | None:
         """None if the features' own L2 is enough."""
         worker, shard, penalty = self._worker, self._worker.shard, self._worker.penalty
@@ -237,7 +256,7 @@ class DualState(SolverState):
         weighted = weights * curvatures
         budget = STIFFNESS * shard.n_rows * self._slack / self.restraint
         if penalty.l1:
-            budget /= self._sweeper.plan.damping
+            budget /= self._amplification
         if penalty.weights.size == 1 and inner(weighted, shard.square_norms) < budget * penalty.l2:
             return None
         if self._curvatures is None:
@@ -262,7 +281,7 @@ class DualState(SolverState):
 
     def _ascend(self, sweeper: sharing.Sweeper, order: Array, seed: int) -> float:
         worker, shard = self._worker, self._worker.shard
-        rule = self._rule._replace(amplification=sweeper.plan.damping)
+        rule = self._rule._replace(amplification=1.0 if sweeper.plan.plain else self._amplification)
         due = self._passes >= self._next_revision  # only a revision reads the curvatures
         notes = self._notes if due else self._notes._replace(curvatures=np.zeros(0))
         common = worker.penalty.terms, rule, self._duals, notes

@@ -48,7 +48,7 @@ class MemorySolver(Solver):
         self._visits = sum(visits for visits, _ in plans)
         self._smoothness = self._visits * max(largest for _, largest in plans) or 1.0
         self._counts = team.total(self.stats.n_slots, workers.count_visits)
-        team.each(workers.prepare, self._counts, self._intercept_square, settings)
+        team.each(workers.prepare, self._counts, settings, *bounds)
 
         self.step_size = self._first_step()
         self._memory_is_fit = False

@@ -15,6 +15,7 @@ from raysolve.kernels.updates.replica import Replica
 from raysolve.kernels.updates.thresholding import descend_and_threshold
 from raysolve.problem.penalty import column
 from raysolve.shards import sharing
+from raysolve.shards.crowding import Crowding
 from raysolve.shards.objective import Objective
 from raysolve.shards.sharing_plan import SharingPlan, plan_for
 from raysolve.shards.worker import Partial, SolverState, Worker
@@ -35,9 +36,12 @@ class EpochPlan(NamedTuple):
 
 def row_smoothness(worker: Worker, intercept_square: float, curvature: float) -> Array:
     """Each row's weight times the largest curvature of its loss in parameter space."""
-    _, targets, weights = worker.examples
-    bound = curvature if worker.loss.bounded_curvature else targets + curvature
-    return (ColumnSteps.of(worker).square_norms + intercept_square) * (weights * bound)
+    bounds = worker.examples.weights * _row_curvatures(worker, curvature)
+    return (ColumnSteps.of(worker).square_norms + intercept_square) * bounds
+
+
+def _row_curvatures(worker: Worker, curvature: float) -> Array | float:
+    return curvature if worker.loss.bounded_curvature else worker.examples.targets + curvature
 
 
 def mean_and_largest_smoothness(
@@ -82,8 +86,8 @@ def count_visits(worker: Worker) -> Partial:
     return worker.partial(state.counts)
 
 
-def prepare(worker: Worker, counts: Array, intercept_square: float, settings: Settings) -> None:
-    MemoryState.of(worker).prepare(worker.local(counts), intercept_square, settings)
+def prepare(worker: Worker, counts: Array, settings: Settings, *bounds: float) -> None:
+    MemoryState.of(worker).prepare(worker.local(counts), settings, *bounds)
 
 
 def run_epoch(worker: Worker, plan: EpochPlan, gradient: Array | None) -> Partial:
@@ -102,10 +106,13 @@ class MemoryState(SolverState):
             self._visited_rows = np.repeat(np.arange(rows, dtype=np.uint32), visits.astype(np.intp))
         self.pass_length = rows if self._visited_rows is None else self._visited_rows.size
 
-    def prepare(self, all_counts: Array, intercept_square: float, settings: Settings) -> None:
+    def prepare(
+        self, all_counts: Array, settings: Settings, intercept_square: float, curvature: float
+    ) -> None:
         worker = self._worker
         slots, outputs = worker.shard.n_slots, worker.margins.shape[1]
         self._settings, self._intercept_square = settings, intercept_square
+        self._curvature = curvature
         self._all_visits = float(all_counts[0, 0])
         self._factors = ColumnSteps.of(worker).factors
         self._rarity = self._all_visits / np.maximum(all_counts, 1) * self._factors[:, None]
@@ -125,9 +132,19 @@ class MemoryState(SolverState):
         else:
             plan = plan_for(worker, settings.sharing, self._table, settings.simulated_threads)
         self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, outputs)
+        self._crowding = Crowding(worker, plan.lags(self.pass_length)) if plan.adds else None
         # Rare features seldom change in two threads at once, so their changes count nearly whole.
-        crowding = np.minimum(self.counts[: plan.private, 0] / (4 * plan.threads), 1)
-        self._sweeper.damp(1 + (plan.damping - 1) * crowding)
+        shared = np.minimum(self.counts[: plan.private, 0] / (4 * plan.threads), 1)
+        self._sweeper.damp(1 + (plan.damping - 1) * shared)
+
+    def _dampings(self, crowding: Crowding, step: float) -> Array:
+        worker, plan = self._worker, self._sweeper.plan
+        steps = step * self._all_visits * np.resize(self._factors, plan.private)
+        steps[0] = step * self._all_visits * self._intercept_square
+        strengths = worker.penalty.l2 * np.resize(worker.penalty.weights, plan.private)
+        curvatures = np.atleast_1d(_row_curvatures(worker, self._curvature))
+        from_loss, from_l2 = crowding.dampings(steps, curvatures), crowding.lags * steps * strengths
+        return np.minimum(np.maximum(from_loss, from_l2), plan.damping)
 
     def run(self, plan: EpochPlan, gradient: Array | None) -> Array:
         worker, fields = self._worker, self._fields
@@ -145,6 +162,8 @@ class MemoryState(SolverState):
                 fields[part, :, SHRINK] = 1 / (1 + steps * weights[part] * worker.penalty.l2)
 
         worker.threads.split(len(fields), fill)
+        if self._crowding and stale_steps:
+            self._sweeper.damp(self._dampings(self._crowding, plan.step))
         if reference is not None:
             self._memory[:] = worker.slopes
         self._sweep(plan)
@@ -160,7 +179,8 @@ class MemoryState(SolverState):
         worker, length = self._worker, self.pass_length
         work = self._kernel(plan)
         entries = worker.shard.n_entries / worker.shard.n_rows * max(1, plan.refreshed)
-        block = sharing.block_size(worker.shard) if self._visited_rows is None else 1
+        usual = sharing.block_size(worker.shard, self._sweeper.plan)
+        block = usual if self._visited_rows is None else 1
         stop_chance = 1 / (plan.mean_passes_to_stop * length) if plan.mean_passes_to_stop else 0
         for done, share in enumerate(sharing.pass_shares(plan.passes)):
             seed = derived_seed(plan.seed, worker.index, done)
