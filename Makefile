@@ -27,7 +27,8 @@ test-oldest:
 	NUMBA_CACHE_DIR=$(abspath $(VENV))-oldest/kernels $(MAKE) test VENV=$(VENV)-oldest PINS="$(OLDEST)"
 
 test-sweep: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 -m sweep
+	$(BIN)/pytest --numprocesses 2 -m sweep --ignore tests/cluster
+	$(BIN)/pytest -m sweep tests/cluster
 
 test-browser: $(VENV)/.dev
 	$(BIN)/pytest -m browser tests/tracking

@@ -16,6 +16,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import raysolve
 from raysolve.tracking.journal import read_journal
 
+pytestmark = pytest.mark.sweep  # each starts a Ray of its own
+
 FIT = """
 import ray, psutil
 def kill(record):
@@ -70,7 +72,6 @@ def test_a_fit_survives_kills_and_one_request_in_twenty_failing(bucket, problem,
     assert [event.step for event in logged] == list(range(1, model.n_epochs + 1))
 
 
-@pytest.mark.sweep
 def test_workers_make_two_requests_for_a_file_and_report_its_failures(bucket, problem, start_nodes):
     source, server = raysolve.read(f"s3://KEYID:hush@{bucket.name}/data"), bucket.server
     with start_nodes(2):
@@ -83,7 +84,6 @@ def test_workers_make_two_requests_for_a_file_and_report_its_failures(bucket, pr
                 raysolve.solve(source, n_workers=2)
 
 
-@pytest.mark.sweep
 def test_workers_write_their_predictions_to_the_bucket(bucket, problem, start_nodes, tmp_path):
     source, server = raysolve.read(f"{bucket.uri}/data"), bucket.server
     model = raysolve.solve(source)
@@ -95,7 +95,6 @@ def test_workers_write_their_predictions_to_the_bucket(bucket, problem, start_no
     np.testing.assert_allclose(found, problem[0] @ model.coef + model.intercept, atol=1e-12)
 
 
-@pytest.mark.sweep
 def test_each_trial_logs_below_a_uri(bucket, rows, start_nodes, tmp_path):
     from ray import tune
 
