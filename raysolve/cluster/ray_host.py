@@ -9,6 +9,7 @@ import os
 import shutil
 import signal
 import sys
+import threading
 from contextlib import suppress
 from typing import TextIO
 
@@ -22,7 +23,7 @@ def serve(cores: int, answer: TextIO) -> None:
     except Exception as error:
         print(json.dumps({"error": f"{type(error).__name__}: {error}"}), file=answer)
     answer.close()
-    sys.stdin.read()
+    threading.Event().wait()  # Ray's processes end with the thread that started them
 
 
 def kill_descendants() -> None:
@@ -42,13 +43,18 @@ def main(folder: str, cores: str) -> None:
     os.dup2(2, 1)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        serve(int(cores), answer)
+        # No signal ends `ray.init` while it waits for a process that has died.
+        threading.Thread(target=serve, args=(int(cores), answer), daemon=True).start()
+        sys.stdin.read()
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         try:
             kill_descendants()
         finally:
-            shutil.rmtree(folder, ignore_errors=True)
+            for _ in range(3):  # a Ray that is still starting may add a file meanwhile
+                shutil.rmtree(folder, ignore_errors=True)
+            if os.name == "posix":  # agents whose raylet died first are no longer descendants
+                os.killpg(os.getpid(), signal.SIGKILL)
             os._exit(0)
 
 

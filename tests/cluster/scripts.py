@@ -33,8 +33,8 @@ def session(leader):
     return {pid: command for pid, command in found.items() if command}
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 20
+def wait_until(condition, seconds=20):
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.1)

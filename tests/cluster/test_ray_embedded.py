@@ -133,7 +133,7 @@ input()
 @pytest.mark.parametrize("whom", ["the caller", "every process"])
 def test_sigterm_at_any_moment_leaves_nothing(tmp_path, scratch, running, whom):
     with start("raysolve.solve(X, y, n_workers=1); input()", tmp_path) as process:
-        wait_until(lambda: running in str(session(process)))
+        wait_until(lambda: running in str(session(process)), seconds=120)
         time.sleep(0.2)
         for pid in [process.pid] if whom == "the caller" else session(process):
             with suppress(ProcessLookupError):

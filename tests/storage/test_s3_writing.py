@@ -147,7 +147,7 @@ def test_an_outage_neither_ends_a_fit_nor_stalls_each_epoch(bucket, impatient, c
     def cut_off(record):
         server.fault = (lambda _: 503) if 2 <= record.epoch < 6 else None
 
-    result = raysolve.solve(X, y, **SLOW, checkpoint_dir=folder, callback=cut_off)
+    result = raysolve.solve(X, y, **SLOW, tol=1e-13, checkpoint_dir=folder, callback=cut_off)
     assert result.n_epochs > 6
     assert caplog.text.count("Cannot write") == 1
     assert server.faults < 60  # Arrow makes about 30 requests of one attempt
