@@ -78,7 +78,12 @@ def stop_printing_errors() -> None:
 def free_resources() -> dict[str, dict[str, float]]:
     """By node. If Ray will not tell, they all count as free, and a fit waits for its share."""
     with suppress(*_GONE):
-        return resolve_name("ray._private.state:available_resources_per_node")()
+        ask = resolve_name("ray._private.state:available_resources_per_node")
+        try:
+            return ask()
+        except ray.exceptions.RaySystemError:  # over ray://, only the cluster's processes may ask
+            with suppress(ray.exceptions.RayError):
+                return ray.get(ray.remote(ask).options(num_cpus=0).remote(), timeout=30)
     return {node["NodeID"]: node["Resources"] for node in ray.nodes()}
 
 

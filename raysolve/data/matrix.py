@@ -24,7 +24,7 @@ class Matrix:
     starts: Array
     constant: float | None  # the value of every entry, if they are all the same
     square_norms: Array
-    column_counts: Array | None  # None if dense
+    column_counts: Array | None  # None if dense, or not counted
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,7 +57,8 @@ def _as_float64(X: Any) -> Any:
     return type(X)((X.data.astype(np.float64), *structure), shape=X.shape)
 
 
-def checked_matrix(X: Any, threads: Threads, name: str = "X") -> Matrix:
+def checked_matrix(X: Any, threads: Threads, name: str = "X", *, counted: bool = True) -> Matrix:
+    """Unless it is `counted`, the cost does not grow with the width."""
     X = as_matrix(X, name)
     n_rows, n_columns = X.shape
     if n_rows == 0 or n_columns == 0:
@@ -67,20 +68,24 @@ def checked_matrix(X: Any, threads: Threads, name: str = "X") -> Matrix:
     if not sp.issparse(X):
         sample = X[:: max(1, n_rows // 200)]
         if X.size > 1e5 and np.count_nonzero(sample) < _SPARSE_ENOUGH * sample.size:
-            return checked_matrix(sp.csr_array(X), threads, name)
+            return checked_matrix(sp.csr_array(X), threads, name, counted=counted)
         starts, values, counts = frozen(np.arange(n_rows + 1) * n_columns), X.reshape(-1), None
     else:
         starts = _checked_starts(X, name)
-        counts, canonical = _count_columns(X, starts, threads, name)
+        if counted:
+            counts, canonical = _count_columns(X, starts, threads, name)
+        else:
+            X.check_format()
+            counts, canonical = None, X.has_canonical_format
         if not canonical:
             X = sp.csr_array((X.data.copy(), X.indices.copy(), X.indptr.copy()), shape=X.shape)
             X.sum_duplicates()
-            return checked_matrix(X, threads, name)
+            return checked_matrix(X, threads, name, counted=counted)
         values = np.ascontiguousarray(X.data[: starts[-1]])
     values = frozen(values)
 
     constant = None
-    sparse = counts is not None and values.size > 0
+    sparse = sp.issparse(X) and values.size > 0
     if sparse and all(threads.split(values.size, lambda *span: layout.all_equal(values, *span))):
         constant = float(values[0])
     norms = np.empty(n_rows)

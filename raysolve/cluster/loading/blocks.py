@@ -87,7 +87,7 @@ class RowBlock(NamedTuple):
         if self.held_out:
             return self._replace(y=checked_targets(terms.loss, y, terms.classes))
         if terms.sparse and not sp.issparse(matrix.X):
-            matrix = checked_matrix(sp.csr_array(matrix.X), threads)
+            matrix = checked_matrix(sp.csr_array(matrix.X), threads, counted=False)
         if matrix.X.dtype != terms.dtype:
             matrix = replace(matrix, X=matrix.X.astype(terms.dtype))
         return RowBlock(
@@ -110,6 +110,6 @@ def blocks_of(
         chosen = np.flatnonzero(held == held_out)
         for start in range(0, len(chosen), step):
             rows = chosen[start : start + step]
-            matrix = checked_matrix(X if len(rows) == len(y) else X[rows], threads)
+            matrix = checked_matrix(X if len(rows) == len(y) else X[rows], threads, counted=False)
             own = None if weights is None else weights[rows]
-            yield RowBlock(replace(matrix, column_counts=None), y[rows], own, held_out)
+            yield RowBlock(matrix, y[rows], own, held_out)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from raysolve import data
 from raysolve.cluster.loading.share import Share, fetched, require_visible
-from raysolve.cluster.loading.spool import release_free_memory
+from raysolve.cluster.loading.spool import sweep_between_fits
 from raysolve.threads import Threads
 
 T = TypeVar("T")
@@ -20,6 +20,7 @@ class Loader:
 
     def __init__(self) -> None:
         self._shares = defaultdict[int, Share](Share)
+        gc.freeze()  # the modules, which no sweep need look at
 
     def on_share(self, source: int, step: Callable[..., T], *arguments: Any) -> T:
         import pyarrow as pa
@@ -40,5 +41,4 @@ class Loader:
     def clear(self) -> None:
         while self._shares:
             self._shares.popitem()[1].close()
-        gc.collect()
-        release_free_memory()
+        sweep_between_fits()

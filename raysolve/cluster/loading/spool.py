@@ -1,17 +1,23 @@
 """Keeping batches of rows out of a worker's memory."""
 
 import ctypes
+import gc
+import mmap
 import os
 import pickle
 import socket
 import sys
 import tempfile
 from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from raysolve.errors import ClusterError
+import numpy as np
 
-_IN_MEMORY_BYTES = 2**23
+from raysolve.errors import ClusterError
+from raysolve.jit import Array
+
+_IN_MEMORY_BYTES = 2**20
 
 
 class Spool:
@@ -41,16 +47,56 @@ class Spool:
         self._file.close()
 
     def _append(self, item: Any) -> int:
-        try:
+        with _needing_room():
             offset = self._file.seek(0, os.SEEK_END)
-            pickle.dump(item, self._file, protocol=5)
+            _Pickler(self._file, protocol=5).dump(item)
             self._file.flush()
-        except OSError as error:
-            raise ClusterError(
-                f"the node {socket.gethostname()} cannot keep rows in {tempfile.gettempdir()}: "
-                f"{error.strerror}. Start Ray there with TMPDIR on a disk that has room."
-            ) from error
         return offset
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """The values of one-hot rows are two thirds of their bytes, and all the same."""
+        floats = type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind == "f"
+        if floats and value.size and value[0] == value[-1] != 0 and (value == value[0]).all():
+            return np.full, (value.size, value[0], value.dtype)
+        return NotImplemented
+
+
+class GrowingArray:
+    """An array in a temporary file. Only its copy in the object store has to fit in memory."""
+
+    def __init__(self, dtype: Any) -> None:
+        with _needing_room():
+            self._dtype, self._file = dtype, tempfile.TemporaryFile()  # noqa: SIM115
+
+    def extend(self, array: Array) -> None:
+        with _needing_room():
+            self._file.write(array.data)
+            self._file.flush()
+
+    def finished(self) -> Array:
+        with self._file as file:
+            content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if file.tell() else b""
+        return np.frombuffer(content, self._dtype)
+
+
+@contextmanager
+def _needing_room() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ClusterError(
+            f"the node {socket.gethostname()} cannot keep rows in {tempfile.gettempdir()}: "
+            f"{error.strerror}. Start Ray there with TMPDIR on a disk that has room."
+        ) from error
+
+
+def sweep_between_fits() -> None:
+    """What is left is modules and kernels. Frozen, they cost the next sweep no time."""
+    gc.collect()
+    gc.freeze()
+    release_free_memory()
 
 
 def release_free_memory() -> None:

@@ -1,6 +1,5 @@
 """Dealing rows out at random among the workers, a few megabytes at a time."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -9,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from raysolve.cluster.loading.blocks import RowBlock
-from raysolve.cluster.loading.spool import release_free_memory
+from raysolve.cluster.loading.spool import GrowingArray, release_free_memory
 from raysolve.data.matrix import Matrix
 from raysolve.jit import Array
 from raysolve.kernels.rows import Rows
@@ -46,8 +45,7 @@ class Trade:
     ) -> None:
         self._deal, self._own, self._threads = deal, own, threads
         self._undealt: Iterator[tuple[int, RowBlock]] = iter(blocks)
-        self._buffers = defaultdict[str, bytearray](bytearray)  # large ones grow without a copy
-        self._dtypes: dict[str, Any] = {}
+        self._received: dict[str, GrowingArray] = {}
 
     def deal(self) -> list[Any]:
         """Pieces for each worker, and then whether there may be more."""
@@ -64,15 +62,13 @@ class Trade:
     def receive(self, *hands: list[Piece]) -> None:
         for piece in (piece for hand in hands for piece in hand):
             for name, array in piece.items():
-                self._buffers[name] += array.data
-                self._dtypes[name] = array.dtype
+                if name not in self._received:
+                    self._received[name] = GrowingArray(array.dtype)
+                self._received[name].extend(array)
 
     def shard(self) -> Shard:
         release_free_memory()
-        buffers, deal = self._buffers, self._deal
-        arrays = {
-            name: np.frombuffer(buffers.pop(name), self._dtypes[name]) for name in self._dtypes
-        }
+        arrays, deal = {name: each.finished() for name, each in self._received.items()}, self._deal
         starts = np.zeros(len(arrays["targets"]) + 1, np.int64)
         np.cumsum(arrays.pop("lengths"), out=starts[1:])
         values = arrays["values"] if deal.constant is None else deal.constant
@@ -84,7 +80,7 @@ class Trade:
     def _pieces(self, first_row: int, block: RowBlock) -> Iterator[Piece]:
         (matrix, y, weights, _), sizes = block, self._deal.sizes
         turns = np.concatenate([np.flatnonzero(np.greater(sizes, k)) for k in range(max(sizes))])
-        receivers = np.resize(np.roll(turns, -first_row), y.size).astype(np.uint16)
+        receivers = turns.astype(np.uint16)[(first_row + np.arange(y.size)) % turns.size]
         if len(sizes) > 1:
             np.random.default_rng([self._deal.seed, first_row]).shuffle(receivers)
             order = np.argsort(receivers, kind="stable")
