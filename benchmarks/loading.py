@@ -59,13 +59,13 @@ def make_shards(path: Path) -> tuple[float, float]:
 
 
 def megabytes(pid: int) -> np.ndarray:
-    """What a process holds that the kernel cannot drop, and its peak with mapped files."""
+    """What a process holds that the kernel cannot drop, and that with mapped files too."""
     status = Path(f"/proc/{pid}/status").read_text()
-    own, shared, peak = (
+    own, shared, resident = (
         int(status.partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
-        for field in ("RssAnon", "RssShmem", "VmHWM")
+        for field in ("RssAnon", "RssShmem", "VmRSS")
     )
-    return np.array([own + shared, peak])
+    return np.array([own + shared, resident])
 
 
 def peak_growth(path: Path) -> np.ndarray:

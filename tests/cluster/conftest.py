@@ -82,7 +82,7 @@ class Nodes:
 @pytest.fixture(scope="session")
 def start_nodes(tmp_path_factory):
     @contextmanager
-    def start(*cores):
+    def start(*cores, **head):
         ray.shutdown()  # an earlier test may have left the embedded Ray running
         with pytest.MonkeyPatch.context() as patch, loopback_only(tmp_path_factory.mktemp("home")):
             # Ray reports once even with statistics off. This is not a URL, so it goes nowhere.
@@ -93,7 +93,7 @@ def start_nodes(tmp_path_factory):
                 "health_check_period_ms": 300,
                 "health_check_failure_threshold": 3,
             }
-            head = {"num_cpus": cores[0], "include_dashboard": False, "_system_config": config}
+            head |= {"num_cpus": cores[0], "include_dashboard": False, "_system_config": config}
             cluster = Cluster(initialize_head=True, head_node_args=head)
             try:
                 for count in cores[1:]:

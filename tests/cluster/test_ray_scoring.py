@@ -13,6 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 import raysolve
 from raysolve.cli.app import run
+from raysolve.cluster.loading.loader import Loader
 from raysolve.cluster.loading.share import Share
 from raysolve.data import streaming
 from raysolve.shards.worker import Worker
@@ -159,25 +160,28 @@ def test_a_bad_row_on_a_worker_leaves_no_predictions(nodes, file, model, tmp_pat
 LOADING = "take", "survey", "strata", "encode", "conform", "column_counts"
 TRADING = "begin_trade", "deal", "receive", "end_trade"
 SCORING = "validate", "cut_ranking", "count_pairs"
+ELSEWHERE = {"scan": (Loader, "map"), "attach": (Worker, "__init__")}
+AFTER_EPOCH = {"second epoch": 2, "last but one": 11, "final checkpoint": 12}
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("phase", [*LOADING, *TRADING, "attach", *SCORING, "epoch", "last epoch"])
+@pytest.mark.parametrize("phase", [*ELSEWHERE, *LOADING, *TRADING, *SCORING, *AFTER_EPOCH])
 def test_a_fit_outlives_a_kill_in_every_phase(nodes, file, tmp_path, caplog, phase):
     def kill(record):
-        if (phase, record.epoch) in [("epoch", 2), ("last epoch", 11)]:
+        if record.epoch == AFTER_EPOCH.get(phase):
             nodes.kill("ShardWorker")
 
     source = raysolve.read(file, **COLUMNS)
     options = {"validation_fraction": 0.3, "solver": "newton", "tol": 0, "max_epochs": 12}
-    if "epoch" not in phase:
-        nodes.kill_at(*((Worker, "__init__") if phase == "attach" else (Share, phase)))
+    if phase not in AFTER_EPOCH:
+        nodes.kill_at(*ELSEWHERE.get(phase, (Share, phase)))
     with pytest.warns(raysolve.ConvergenceWarning):
         expected = raysolve.solve(source, **options)
     options["checkpoint_dir"] = tmp_path / "saved"
     with pytest.warns(raysolve.ConvergenceWarning):
         found = raysolve.solve(source, callback=kill, **options, **WORKERS)
-    assert caplog.text.count("Restarting") == found.history[-1].restarts == 1
+    restarts = int(phase != "final checkpoint")  # by then no worker is needed
+    assert caplog.text.count("Restarting") == found.history[-1].restarts == restarts
     assert found.objective == pytest.approx(expected.objective, rel=1e-10)
     assert found.history[-1].validation == pytest.approx(expected.history[-1].validation, rel=1e-5)
     with pytest.warns(raysolve.ConvergenceWarning):

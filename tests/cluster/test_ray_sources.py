@@ -2,8 +2,12 @@
 
 import gzip
 import os
+import re
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -113,6 +117,38 @@ def test_a_ray_dataset_is_read_where_it_lies(nodes, rows, monkeypatch):
     source = raysolve.read(dataset.map_batches(lambda block: block, batch_format="pyarrow"))
     reference = raysolve.read(table, target="y")
     assert_loads_as_in_process(replace(source, target="y"), "logistic", monkeypatch, reference)
+
+
+@pytest.mark.sweep
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_worker_loads_in_under_twice_its_shard(nodes, tmp_path):
+    def held(pid):
+        """Without mapped files, which the kernel can drop."""
+        fields = re.findall(r"Rss(?:Anon|Shmem):\s+(\d+)", Path(f"/proc/{pid}/status").read_text())
+        return 1024 * sum(map(int, fields))
+
+    def load(copies):
+        (tmp_path / "rows.svm").write_text(lines * copies)
+        source = raysolve.read(tmp_path / "rows.svm")
+        with open_executor(source, None, None, options.loss, 1, 2) as opened:
+            executor, features, task = plan_fit(*opened, options)
+            actors = executor.supervisor.actors()
+            pids = [actor["Pid"] for actor in nodes.actors("ShardWorker")]
+            return pids, ray.get(executor._shards(actors, features, task)[0]).nbytes
+
+    entries = (" ".join(f"{k + j}:{j % 9 + 1}" for j in range(100)) for k in range(1000))
+    lines = "".join(f"{k % 2} {row}\n" for k, row in enumerate(entries))
+    options = checked_fit_options({})
+    nodes.end_idle_actors()
+    pids, _ = load(1)
+    samples = [list(map(held, pids))]
+    with ThreadPoolExecutor() as threads:
+        loading = threads.submit(load, 250)
+        while wait([loading], timeout=0.002).not_done:
+            samples.append(list(map(held, pids)))
+    same_pids, shard = loading.result()
+    assert set(same_pids) == set(pids)
+    assert shard / 2 < (np.array(samples) - samples[0]).max() < 2 * shard
 
 
 def test_a_bad_line_on_a_worker_is_a_plain_input_error(nodes, sorted_file):

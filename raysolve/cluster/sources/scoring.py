@@ -12,7 +12,7 @@ from raysolve.cluster.calls import Actor, Ref, gather
 from raysolve.cluster.loading.share import Score, Share
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.sources.encoded import EncodedSource
-from raysolve.cluster.sources.shared import SharedSource
+from raysolve.cluster.sources.shared import SharedSource, require_ray_data
 from raysolve.cluster.supervisor import Supervisor
 from raysolve.errors import InputError
 from raysolve.jit import Array
@@ -91,6 +91,8 @@ class RayScorer(Scorer):
             return [answers[key].value for key, (has, _) in zip(keys, reports, strict=True) if has]
 
         with self._shared() as shared:
+            if folder is None:
+                shared.supervisor.preparations.append(require_ray_data)
             return shared.supervisor.run(attempt)
 
     @contextmanager

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import ray
+import ray.util.client
 
 from raysolve import data
 from raysolve.cluster.actors import ActorGroup
@@ -16,6 +17,7 @@ from raysolve.cluster.loading.loader import Loader
 from raysolve.cluster.loading.share import Share
 from raysolve.cluster.supervisor import Supervisor
 from raysolve.data.formats.detection import Layout
+from raysolve.errors import InputError
 
 _PARTS_FOR_EACH = 4  # so that those of a lost worker go to several others
 
@@ -35,7 +37,7 @@ class SharedSource:
         self.is_dataset = data.is_ray_dataset(source.frame)
         self.forget()
         if self.is_dataset:
-            supervisor.preparations.append(self._prepare_blocks)
+            supervisor.preparations += [require_ray_data, self._prepare_blocks]
         elif source.paths:
             data.split(source, 1)  # refuses a missing file before Ray starts
 
@@ -122,6 +124,14 @@ class SharedSource:
         parts = [data.Part(options, Layout("arrow"), 1, table=block) for block in self._blocks]
         firsts = accumulate(mapper(_count_rows, parts), initial=0)
         return [replace(part, first_row=first) for part, first in zip(parts, firsts, strict=False)]
+
+
+def require_ray_data() -> None:
+    if ray.util.client.ray.is_connected():
+        raise InputError(
+            "Ray cannot run a dataset over ray://. Read from files and give predictions an "
+            "output folder, or run this program on the cluster with `ray job submit`."
+        )
 
 
 def _count_rows(part: data.Part) -> int:
