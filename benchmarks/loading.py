@@ -4,10 +4,12 @@ python benchmarks/loading.py [late] [clicks] [--rows N] [--repeats N]
 """
 
 import argparse
+import multiprocessing
 import os
 import statistics
+import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor, wait
 from pathlib import Path
 
 import numpy as np
@@ -58,13 +60,14 @@ def make_shards(path: Path) -> tuple[float, float]:
         return seconds, (shard.nbytes + sum(array.nbytes for array in arrays)) / 1e6
 
 
+def status_megabytes(pid: int, *fields: str) -> list[float]:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return [int(status.partition(f"{field}:")[2].split()[0]) * 1024 / 1e6 for field in fields]
+
+
 def megabytes(pid: int) -> np.ndarray:
     """What a process holds that the kernel cannot drop, and that with mapped files too."""
-    status = Path(f"/proc/{pid}/status").read_text()
-    own, shared, resident = (
-        int(status.partition(f"{field}:")[2].split()[0]) * 1024 / 1e6
-        for field in ("RssAnon", "RssShmem", "VmRSS")
-    )
+    own, shared, resident = status_megabytes(pid, "RssAnon", "RssShmem", "VmRSS")
     return np.array([own + shared, resident])
 
 
@@ -90,6 +93,21 @@ def until_first_epoch(source) -> float:
     reached, started = [], time.perf_counter()
     raysolve.solve(source, callback=stop, **WORKERS)
     return reached[0] - started
+
+
+def peak_of_predicting(model: raysolve.Result, path: Path) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        model.predict(raysolve.read(path), output=folder)
+    return status_megabytes(os.getpid(), "VmHWM")[0]
+
+
+def predicting(name: str, rows: int | None) -> None:
+    paths = svmlight_file(name, 100_000), svmlight_file(name, rows)
+    model = raysolve.solve(raysolve.read(paths[0]), tol=0.01)
+    for path in paths:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            peak = fresh.submit(peak_of_predicting, model, path).result()
+        print(f"Predicting {path.stat().st_size / 1e6:.0f} MB in process peaks at {peak:.0f} MB")
 
 
 def main(names: list[str], rows: int | None, repeats: int) -> None:
@@ -118,3 +136,4 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     main(arguments.names, arguments.rows, arguments.repeats)
+    predicting(arguments.names[-1], arguments.rows)
