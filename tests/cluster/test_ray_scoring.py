@@ -87,7 +87,7 @@ def test_a_ray_dataset_gives_a_ray_dataset(nodes, sales, model, no_parsing_here)
     nodes.assert_idle()
 
 
-@pytest.mark.parametrize("form", ["file", "dataset"])
+@pytest.mark.parametrize("form", ["file", pytest.param("dataset", marks=pytest.mark.sweep)])
 def test_the_held_out_rows_are_those_of_one_process(nodes, sales, file, form, no_parsing_here):
     options = SLOW | {"validation_fraction": 0.3}
     expected = raysolve.solve(raysolve.read(file, **COLUMNS), **options)
@@ -99,6 +99,7 @@ def test_the_held_out_rows_are_those_of_one_process(nodes, sales, file, form, no
     assert found.history[-1].validation == pytest.approx(expected.history[-1].validation, rel=1e-4)
 
 
+@pytest.mark.sweep
 def test_validation_data_stops_a_fit_early(nodes, sales, file, no_parsing_here, monkeypatch):
     contrary = sales.assign(x=8 - sales.x)
     options = {"validation": as_dataset(contrary), "early_stopping": 2, "solver": "fista"}
@@ -139,6 +140,7 @@ def test_the_command_line_scores_on_workers(nodes, sales, file, tmp_path, capfd)
     assert pq.read_table(out)["id"].to_pylist() == list(sales.id)
 
 
+@pytest.mark.sweep
 def test_predictions_outlive_a_kill(nodes, sales, file, model, tmp_path, caplog):
     nodes.kill_at(pq.ParquetWriter, "close", call=2)
     model.predict(raysolve.read(file), output=tmp_path / "out", keep="id", **WORKERS)
