@@ -12,7 +12,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from raysolve.cluster import pool
 from raysolve.cluster.calls import Actor, Lost, Ref, gather
 from raysolve.cluster.loading.loader import Loader
-from raysolve.cluster.loading.spool import sweep_between_fits
+from raysolve.cluster.loading.spool import release_free_memory
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.placement import Bundle, place
 from raysolve.cluster.shipping import runtime_env_for
@@ -35,9 +35,6 @@ Labels = Mapping[str, Array | None]
 
 class Coordinator:
     """The actor that runs the engine. It holds vectors, and never a row."""
-
-    def __init__(self) -> None:
-        gc.freeze()  # the modules, which no sweep need look at
 
     def node(self) -> str:
         return ray.get_runtime_context().get_node_id()
@@ -67,7 +64,8 @@ class Coordinator:
 
     def reset(self) -> None:
         vars(self).clear()
-        sweep_between_fits()
+        gc.collect()
+        release_free_memory()
 
 
 _Coordinator, _ShardWorker = ray.remote(Coordinator), ray.remote(ShardWorker)
