@@ -1,7 +1,7 @@
 """The benchmarks' data. Each workload is built once and then kept in a cache folder.
 
-In the four that are built here, labels are -1 and +1, and sparse rows have unit norm. `reviews`
-and `flights` are real; the other two are synthetic. everyday.py builds the rest.
+In the five that are built here, labels are -1 and +1, and sparse rows have unit norm. `reviews`
+and `flights` are real; the other three are synthetic. everyday.py builds the rest.
 """
 
 from pathlib import Path
@@ -47,6 +47,15 @@ def clicks(n=2_000_000, seed=0):
     return X, _signs(rng.random(n) < expit(margins - margins.mean() - 1))
 
 
+def wide(n=2_000_000, seed=0):
+    """As KDD Cup 2012: 11 fields, two of them ids, so that most features are in just one row."""
+    rng = np.random.default_rng(seed)
+    fields = [(size ** rng.random(n)).astype(np.int32) for size in np.geomspace(3, 2 * n, 9)]
+    X = _one_hot([*fields, *rng.integers(4 * n, size=(2, n))])
+    margins = X @ (4 * rng.standard_normal(X.shape[1]) * (rng.random(X.shape[1]) < 0.3))
+    return X, _signs(rng.random(n) < expit(margins - margins.mean() - 1))
+
+
 def dense(n=500_000, seed=0):
     """The shape of Covtype: 10 correlated, unscaled measurements and two one-hot fields."""
     rng = np.random.default_rng(seed)
@@ -76,7 +85,7 @@ def load(name):
 def _builder(name):
     import everyday  # only now, because scikit-learn is slow to import
 
-    own = {"reviews": reviews, "flights": flights, "clicks": clicks, "dense": dense}
+    own = {"reviews": reviews, "flights": flights, "clicks": clicks, "wide": wide, "dense": dense}
     return own.get(name) or getattr(everyday, name)
 
 

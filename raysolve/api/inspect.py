@@ -89,6 +89,7 @@ def inspect(
         objective = Objective(team, stats, chosen_loss, task.penalty, task.fit_intercept)
         usable = usable_solvers(chosen_loss, task.penalty, task.settings, 1)
         choice = first_choice(objective, usable, task.penalty.project(objective.empty_model()))
+        team.tell(memory_state.reset)
         theory = Theory.of(
             objective,
             memory_state.mean_and_largest_smoothness(objective, objective.intercept_square)[1],

@@ -54,10 +54,12 @@ class Session:
         self, executor: Executor, features: FeatureOrder, task: Task, monitoring: Monitoring
     ) -> None:
         self._executor, self._features = executor, features
-        self._task = (
-            replace(task, followed=True, logged=bool(monitoring.sinks))
-            if monitoring.follows_epochs
-            else task
+        followed = monitoring.follows_epochs
+        self._task = replace(
+            task,
+            followed=followed or task.followed,
+            logged=followed and bool(monitoring.sinks),
+            reports_params=bool(monitoring.validation or monitoring.checkpoint_dir),
         )
         self._monitoring = monitoring
         self._history: list[EpochRecord] = []
@@ -125,6 +127,7 @@ class Session:
             if ending := self._ending(state, verdict):
                 return ending
             if interrupted:
+                state = state if state.is_whole else run.state()
                 return _stopped_at(state, "The callback stopped the fit.")
 
     def _ending(self, state: FitState, verdict: Verdict | None) -> Ending | None:

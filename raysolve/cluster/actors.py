@@ -1,27 +1,27 @@
 """The actors of one fit, from their placement until they are kept for the next or ended."""
 
-import gc
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from raysolve.cluster import pool
 from raysolve.cluster.calls import Actor, Lost, Ref, gather
+from raysolve.cluster.coordinator import Coordinator
 from raysolve.cluster.loading.loader import Loader
-from raysolve.cluster.loading.spool import release_free_memory
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.placement import Bundle, place
 from raysolve.cluster.shipping import runtime_env_for
-from raysolve.cluster.team import RayTeam, ShardWorker
+from raysolve.cluster.worker import ShardWorker
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import Epoch, FitState, Setup, Task
 from raysolve.errors import ClusterError
 from raysolve.jit import Array
-from raysolve.threads import Threads, machine_cores
+
+T = TypeVar("T")
 
 # What an actor that has its cores may take to start, on top of the placement timeout.
 _START_SECONDS = 60
@@ -31,41 +31,6 @@ _ANSWER_SECONDS = 30
 
 # Fields to replace in a stored shard: its targets and weights, or none.
 Labels = Mapping[str, Array | None]
-
-
-class Coordinator:
-    """The actor that runs the engine. It holds vectors, and never a row."""
-
-    def node(self) -> str:
-        return ray.get_runtime_context().get_node_id()
-
-    def start(
-        self,
-        workers: Sequence[Actor],
-        n_nodes: int,
-        cores: int,
-        task: Task,
-        state: FitState | None,
-    ) -> Setup:
-        # Not `available_cores`: Ray sets OMP_NUM_THREADS to 1 in an actor that reserves no CPU.
-        team = RayTeam(workers, Threads(min(cores, machine_cores())), n_nodes)
-        self._engine = Engine(team, task, state)
-        return self._engine.setup()
-
-    def continue_with(self, task: Task) -> Setup:
-        self._engine.continue_with(task)
-        return self._engine.setup()
-
-    def step(self) -> Epoch:
-        return self._engine.step()
-
-    def solve_ahead(self, strengths: Array) -> list[Epoch]:
-        return self._engine.solve_ahead(strengths)
-
-    def reset(self) -> None:
-        vars(self).clear()
-        gc.collect()
-        release_free_memory()
 
 
 _Coordinator, _ShardWorker = ray.remote(Coordinator), ray.remote(ShardWorker)
@@ -144,16 +109,24 @@ class ActorGroup:
         pairs = zip(nodes, self.sizes, strict=True)
         cores = sum(size for node, size in pairs if node == self._home) or 1
         team = self.workers, len(set(nodes)), cores
-        return gather([self.coordinator.start.remote(*team, task, state)])[0]
+        gather([self.coordinator.start.remote(*team, task, state)])
+        return self._drive(Engine.setup)
 
     def continue_with(self, task: Task) -> Setup:
-        return gather([self.coordinator.continue_with.remote(task)])[0]
+        self._drive(Engine.continue_with, task)
+        return self._drive(Engine.setup)
 
     def step(self) -> Epoch:
-        return gather([self.coordinator.step.remote()])[0]
+        return self._drive(Engine.step)
+
+    def state(self) -> FitState:
+        return self._drive(Engine.state)
 
     def solve_ahead(self, strengths: Array) -> list[Epoch]:
-        return gather([self.coordinator.solve_ahead.remote(strengths)])[0]
+        return self._drive(Engine.solve_ahead, strengths)
+
+    def _drive(self, method: Callable[..., T], *arguments: Any) -> T:
+        return gather([self.coordinator.drive.remote(method, *arguments)])[0]
 
     def disband(self, busy: bool) -> list[Seat]:
         """Give up the cores and the coordinator, and return the workers that can go on."""

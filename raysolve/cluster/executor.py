@@ -74,8 +74,15 @@ class RayExecutor(ABC):
     def step(self) -> Epoch:
         state, verdict = self.supervisor.run(lambda: self._engine()[0].step())
         record = replace(state.record, restarts=self._earlier_restarts + self.supervisor.restarts)
-        self._state = replace(state, record=record)
-        return Epoch(self._state, verdict)
+        state, earlier = replace(state, record=record), self._state
+        # A recovery goes on from the last parameters that were collected.
+        self._state = (
+            replace(state, params=earlier.params) if earlier and not state.is_whole else state
+        )
+        return Epoch(state, verdict)
+
+    def state(self) -> FitState:
+        return self.supervisor.run(lambda: self._engine()[0].state())
 
     def solve_ahead(self, strengths: Array) -> list[Epoch]:
         return self.supervisor.run(lambda: self._engine()[0].solve_ahead(strengths))

@@ -1,107 +1,50 @@
-"""The worker protocol over Ray actors: both ends of it."""
+"""The worker protocol over Ray actors."""
 
 import pickle
-import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import ray
 
-from raysolve.blas import serial_blas
-from raysolve.cluster.calls import Actor, message_bytes
-from raysolve.cluster.loading.loader import Loader
-from raysolve.engine.executor import default_threads
+from raysolve.cluster.calls import Actor, Ref, message_bytes
 from raysolve.jit import Array
-from raysolve.shards.shard import Shard
-from raysolve.shards.team import Traffic, add_partials
-from raysolve.shards.worker import Partial, Worker
+from raysolve.shards.activity import Activity
+from raysolve.shards.team import Call, Traffic, add_partials
+from raysolve.shards.worker import Partial
 from raysolve.threads import Threads
 
 T = TypeVar("T")
-Call = tuple[Callable[..., Any], tuple[Any, ...]]
 
 # From this size Ray would put an argument in the object store anyway, once for each worker.
 _INLINE_BYTES = 100_000
-# A sum with fewer rows than this, over all workers, is not worth a second round.
+# A sum with fewer rows than this, over all workers, is not worth a second hop.
 _GATHERED_ROWS = 500_000
 # Beyond both of these, sending a call to every node ourselves is slower than having it relayed.
 _DIRECT_NODES, _DIRECT_BYTES = 3, 16 << 20
 
 
-class Cost(NamedTuple):
-    seconds: float
-    bytes_sent: int
-
-
-class ShardWorker:
-    """The actor that holds one shard, mapped from the object store, and its threads."""
-
-    def __init__(self, index: int, cores: int) -> None:
-        np.seterr(all="ignore")  # overflow is how divergence shows, and the engine handles it
-        self._lifetime = ExitStack()
-        self._lifetime.enter_context(serial_blas())
-        self._loader = Loader()
-        self.reset(index, cores)
-
-    def reset(self, index: int, cores: int) -> None:
-        """Let go of the last fit, and take a place in another."""
-        vars(self).pop("_worker", None)
-        self._index, self._threads = index, Threads(cores)
-        self._loader.threads = self._threads
-
-    def node(self) -> str:
-        return ray.get_runtime_context().get_node_id()
-
-    def load(self, step: Callable[..., T], *arguments: Any) -> T:
-        return step(self._loader, *arguments)
-
-    def attach(self, shard: Shard, use_all_threads: bool, **labels: Array | None) -> int:
-        shard = replace(shard, **labels)  # type: ignore[arg-type]
-        cores = self._threads.count
-        count = cores if use_all_threads else default_threads(shard.n_entries, cores)
-        threads = self._threads if count == cores else Threads(count)
-        self._worker = Worker(shard, threads, self._index)
-        return shard.n_rows
-
-    def relay(self, slices: list[Array]) -> list[Array]:
-        """The others then fetch these from our node."""
-        return slices
-
-    def run(self, call: Call | bytes, *relayed: list[Array]) -> tuple[Any, Cost]:
-        task, arguments = _restored(call, relayed) if isinstance(call, bytes) else call
-        started = time.perf_counter()
-        result = task(self._worker, *arguments)
-        return result, Cost(time.perf_counter() - started, message_bytes(result))
-
-    def run_and_cut(self, edges: list[int], *call: Any) -> list[Any]:
-        """The result in one piece for each range of slots, and then its cost."""
-        part, cost = self.run(*call)
-        return [*(part.cut(*span) for span in pairwise(edges)), cost]
-
-    def add(self, size: int, *pieces: Partial) -> tuple[Array, Cost]:
-        started = time.perf_counter()
-        total = add_partials(pieces, size, self._threads)
-        return total, Cost(time.perf_counter() - started, total.nbytes)
-
-
 class RayTeam:
-    """A `Team` of `ShardWorker` actors."""
+    """A `Team` of `ShardWorker` actors. Each takes its calls in the order they were made."""
 
     def __init__(self, workers: Sequence[Actor], threads: Threads, n_nodes: int) -> None:
         self.threads, self._workers, self._n_nodes = threads, workers, n_nodes
-        self._traffic = Traffic([0.0] * self.size)
+        self._writers = [w.run_and_write.options(num_returns=self.size + 1) for w in workers]
+        self._traffic, self._activity = Traffic([0.0] * self.size), Activity()
+        self._pending: list[Ref] = []  # for each call so far, every worker's result and cost
 
     @property
     def size(self) -> int:
         return len(self._workers)
 
-    def each(self, task: Callable[..., T], *arguments: Any) -> list[T]:
+    def tell(self, task: Callable[..., object], *arguments: Any) -> None:
         call = self._published(task, arguments)
-        return self._results([worker.run.remote(*call) for worker in self._workers])
+        self._pending += [worker.run.remote(*call) for worker in self._workers]
+
+    def each(self, task: Callable[..., T], *arguments: Any) -> list[T]:
+        self.tell(task, *arguments)
+        return self._wait()[-1]
 
     def total(self, slots: int, task: Callable[..., Partial], *arguments: Any) -> Array:
         if self.size <= 2 or slots * self.size < _GATHERED_ROWS:
@@ -111,14 +54,26 @@ class RayTeam:
         call = self._published(task, arguments)
         cutters = (w.run_and_cut.options(num_returns=self.size + 1) for w in self._workers)
         *ranges, costs = zip(*(cutter.remote(edges, *call) for cutter in cutters), strict=True)
-        sums = [
-            worker.add.remote(last - first, *pieces)
-            for worker, (first, last), pieces in zip(
-                self._workers, pairwise(edges), ranges, strict=True
-            )
+        adders = zip(self._workers, pairwise(edges), ranges, strict=True)
+        self._pending += costs
+        self._pending += [
+            w.add.remote(last - first, *pieces) for w, (first, last), pieces in adders
         ]
-        self._account(ray.get(list(costs)))
-        return np.concatenate(self._results(sums))
+        return np.concatenate(self._wait()[-1])
+
+    def chain(self, *calls: Call) -> list[list[Any]]:
+        """We pass on references to the letters, and never fetch one."""
+        inboxes: Sequence[Sequence[Ref]] = [()] * self.size
+        for task, arguments in calls:
+            call, pairs = self._published(task, arguments), zip(self._writers, inboxes, strict=True)
+            sent = [writer.remote(self.size, bool(got), *got, *call) for writer, got in pairs]
+            *inboxes, answers = zip(*sent, strict=True)
+            self._pending += answers
+        return self._wait()[-len(calls) :]
+
+    def drain_activity(self) -> Activity:
+        activity, self._activity = self._activity, Activity()
+        return activity
 
     def drain_traffic(self) -> Traffic:
         traffic, self._traffic = self._traffic, Traffic([0.0] * self.size)
@@ -139,17 +94,14 @@ class RayTeam:
         self._traffic.bytes_moved += size
         return [head, *relays]
 
-    def _results(self, refs: list[Any]) -> list[Any]:
-        results, costs = zip(*ray.get(refs), strict=True)
-        self._account(costs)
-        return list(results)
-
-    def _account(self, costs: Sequence[Cost]) -> None:
+    def _wait(self) -> list[list[Any]]:
+        """The results of every call since the last wait."""
+        pending, self._pending = self._pending, []
+        results, costs = zip(*ray.get(pending), strict=True)
         self._traffic.rounds += 1
         for index, cost in enumerate(costs):
-            self._traffic.busy_seconds[index] += cost.seconds
+            self._traffic.busy_seconds[index % self.size] += cost.seconds
             self._traffic.bytes_moved += cost.bytes_sent
-
-
-def _restored(head: bytes, relayed: Sequence[list[Array]]) -> Call:
-    return pickle.loads(head, buffers=map(np.concatenate, zip(*relayed, strict=True)))
+            if cost.activity:
+                self._activity += cost.activity
+        return [list(results[at : at + self.size]) for at in range(0, len(results), self.size)]

@@ -8,7 +8,7 @@ import numpy as np
 from raysolve.engine.convergence import ConvergenceMonitor
 from raysolve.engine.pursuit import Pursuit
 from raysolve.engine.stop_test import StopTest, gap_at
-from raysolve.engine.task import Epoch, FitState, Setup, Start, Task, Verdict, finish
+from raysolve.engine.task import LEFT_OUT, Epoch, FitState, Setup, Start, Task, Verdict, finish
 from raysolve.engine.verdict import gap_message, verdict_of
 from raysolve.errors import InputError
 from raysolve.jit import Array
@@ -29,6 +29,7 @@ from raysolve.solvers.settings import Settings
 from raysolve.tracking.records import EpochRecord
 
 _EPOCHS_PER_SEPARATION_TEST = 50
+_FEW_CELLS, _ENTRIES_PER_SAVED_CELL = 100_000, 100
 
 
 class Engine:
@@ -43,7 +44,8 @@ class Engine:
         self._centring = centre_columns(team) if task.fit_intercept else NO_CENTRING
         stats = gather_statistics(team, task.loss, task.n_slots, task.outputs)
         if state:
-            task = replace(task, loss=replace(task.loss, width=state.width), init=state.params)
+            init = state.params if state.is_whole else task.init
+            task = replace(task, loss=replace(task.loss, width=state.width), init=init)
         if task.init is not None:
             task = replace(task, init=self._centring.applied(task.init))
         if task.loss.width is None:
@@ -114,7 +116,7 @@ class Engine:
         if self._diverged(point):
             point, hopeless = self._best, not self._solver.back_off()
         self._move_to(point)
-        activity = self._drain_activity()
+        activity = self._team.drain_activity()
         self._monitor.note(test.point.value, test.bound, test.error, self._passes_after(activity))
         if self._monitor.on_plateau:
             self._solver.on_plateau()
@@ -125,21 +127,32 @@ class Engine:
         if self._converged() or problem:
             was_best = test.point.value <= self._best.value * (1 + 1e-13)
             verdict = self._finish(problem)
-            activity += self._drain_activity()
+            activity += self._team.drain_activity()
             # The record is of the epoch, even if the fit falls back on an earlier point.
             if verdict.converged or was_best:
                 reached = test.point, test.gap, test.mapping
+        whole = verdict is not None or self._parameters_are_due(activity)
+        params = self._callers(test.point.params) if whole else None
         self._record = self._next_record(activity, *reached)
-        state = self._state()
+        state = self._state(params)
         if verdict is None and (successor := self._successor(hopeless)):
-            self._team.each(Worker.forget_states)
-            self._begin(successor, self._best.params)
+            start = self._best.params  # first, since the workers may be holding them
+            self._team.tell(Worker.forget_states)
+            self._begin(successor, start)
         return Epoch(state, verdict)
+
+    def state(self) -> FitState:
+        test = self._test
+        state = self._state(self._callers(test.point.params))
+        return replace(
+            state, record=replace(state.record, objective=test.point.value, gap=test.gap)
+        )
 
     # Starting
 
     def _reset(self, task: Task, record: EpochRecord | None) -> None:
         self._settings, self._reports_gradient = task.settings, task.reports_gradient
+        self._reports_params, self._unsaved_entries = task.reports_params, 0.0
         self._followed, self._logged = task.followed, task.logged
         self._last_record_time = time.perf_counter()
         self._untried = usable_solvers(task.loss, task.penalty, task.settings, self._team.size)
@@ -290,15 +303,25 @@ class Engine:
 
     # Reporting
 
-    def _state(self) -> FitState:
+    def _parameters_are_due(self, activity: Activity) -> bool:
+        """Long ones are collected for recovery only, and only as often as costs next to nothing."""
+        stats = self.objective.stats
+        self._unsaved_entries += activity.entries / self._team.size
+        due = self._unsaved_entries >= _ENTRIES_PER_SAVED_CELL * (
+            stats.n_slots * stats.outputs - _FEW_CELLS
+        )
+        self._unsaved_entries *= not due
+        return due or self._reports_params
+
+    def _state(self, params: Array | None) -> FitState:
         point, start, test = self._test.point, None, self._test
-        if self._start.value < point.value * (1 - 1e-13):
+        if params is not None and self._start.value < point.value * (1 - 1e-13):
             gap = None if test.gap is None else max(self._start.value - test.bound, 0.0)
             start = Start(self._callers(self._start.params), self._start.value, gap)
         width = loss_terms(self.objective.loss).width
         gradient = point.gradient if self._reports_gradient else None
-        params, step_size = self._callers(point.params), self._solver.step_size
-        return FitState(params, self._record, width, step_size, gradient, start)
+        params = LEFT_OUT if params is None else params
+        return FitState(params, self._record, width, self._solver.step_size, gradient, start)
 
     def _callers(self, params: Array) -> Array:
         """For the columns and targets as they were given."""
@@ -306,9 +329,6 @@ class Engine:
             params = params.copy()
             params[0] += self.objective.offset
         return self._centring.undone(params)
-
-    def _drain_activity(self) -> Activity:
-        return sum(self._team.each(Worker.drain_activity), Activity())
 
     def _passes_after(self, activity: Activity) -> float:
         return self._record.passes + activity.entries / max(1, self.objective.stats.n_entries)

@@ -74,7 +74,9 @@ class StopTest:
         objective = self._objective
         point = objective.visit(self.point)
         products = max(100, int(passes_so_far)) if objective.has_gap else _PRODUCTS
-        found = certify(objective, self._local_penalty(point), point, products)
+        found = certify(
+            objective, self._local_penalty(point), point, products, self._tol * self.scale / 2
+        )
         # Far short of the tolerance, a local estimate is only as good as its model.
         closeness = self._tol if (self.mapping or 0) <= self._tol else self._tol**2
         if self._convex:

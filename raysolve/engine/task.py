@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from raysolve.jit import Array
 from raysolve.losses import Loss
 from raysolve.problem.penalty import Penalty
@@ -10,6 +12,7 @@ from raysolve.solvers.settings import Settings
 from raysolve.tracking.records import EpochRecord
 
 FEATURES = "<features>"  # in a verdict's message, where the names of its slots belong
+LEFT_OUT = np.zeros((0, 0))  # in place of parameters that would be costly to collect
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,7 @@ class Task:
     outputs: int
     settings: Settings
     init: Array | None = None
+    reports_params: bool = True  # after every epoch; otherwise long ones may be left out
     reports_gradient: bool = False
     followed: bool = False  # whether anyone looks at its epochs
     logged: bool = False  # whether they are drawn as a curve
@@ -46,6 +50,10 @@ class FitState:
     step_size: float | None  # after any backing off
     gradient: Array | None = None  # of the loss, if the task asks for it
     start: Start | None = None  # only if that was better
+
+    @property
+    def is_whole(self) -> bool:
+        return self.params.size > 0
 
 
 class Verdict(NamedTuple):
@@ -79,6 +87,9 @@ class Run(Protocol):
     def setup(self) -> Setup: ...
 
     def step(self) -> Epoch: ...
+
+    def state(self) -> FitState:
+        """Where it stands, with the parameters."""
 
     def solve_ahead(self, strengths: Array) -> list[Epoch]:
         """After a fit has ended: whole fits for the first of some rows `(l1, l2)`, if quick."""

@@ -51,7 +51,7 @@ def centre_columns(team: Team) -> Centring:
     narrow = _is_narrow(low, high)
     centring = Centring(np.array(slots)[narrow], low[narrow])
     if narrow.any():
-        team.each(_subtract, centring)
+        team.tell(_subtract, centring)
     return centring
 
 

@@ -15,7 +15,7 @@ from raysolve.problem.penalty import Penalty, inner
 from raysolve.shards import subspace
 from raysolve.shards.statistics import Statistics
 from raysolve.shards.team import Team
-from raysolve.shards.worker import Worker
+from raysolve.shards.worker import Worker, add_tuples
 
 # An objective below this share of the empty model's counts as zero.
 _NEARLY_ZERO = 1e-8
@@ -52,17 +52,17 @@ class Objective:
         self.curvature = loss.curvature * (self._rate(stats.mean_target) if counts else 1.0)
         # Workers see centred targets, so that a target far from zero costs no precision.
         self.offset = self._typical_target if fit_intercept and loss.targets == "real" else 0.0
-        team.each(
+        team.tell(
             Worker.configure, loss, stats.outputs, stats.n_rows, stats.total_weight, self.offset
         )
-        self._visited: Array | None = None
+        self._visited: Array | Point | None = None
         self.use_penalty(penalty)
         self._ceiling, self.floor = self._ceiling_and_floor()
 
     def use_penalty(self, penalty: Penalty) -> None:
         self.penalty, self.has_gap = penalty, self.loss.convex and penalty.has_dual
         self._evaluated: tuple[Array, Point] | None = None  # `evaluate`'s last argument and result
-        self.team.each(Worker.use_penalty, penalty)
+        self.team.tell(Worker.use_penalty, penalty)
 
     @property
     def stiffness(self) -> float:
@@ -132,12 +132,12 @@ class Objective:
         return self._evaluated[1]
 
     def _evaluate(self, params: Array) -> Point:
-        self.team.each(Worker.move_to, params)
+        self.team.tell(Worker.move_to, params)
         shift, balanced = None, True
         if self.fit_intercept and self.loss.convex:
             free = np.ones(self.stats.outputs, bool)
             shift, _, balanced = subspace.minimise(
-                self.team, self.loss, None, free, _MAX_INTERCEPT_STEPS, self.floor
+                self._probe, self.loss, free, _MAX_INTERCEPT_STEPS, self.floor
             )
             params = params.copy()
             params[0] += shift
@@ -147,6 +147,9 @@ class Objective:
         if self.has_gap and balanced and np.isfinite(loss):
             bound = self._dual_value(params, loss, gradient)
         return self.point(params, loss, gradient, bound)
+
+    def _probe(self, shift: Array) -> tuple[float, Array, Array]:
+        return add_tuples(self.team.each(Worker.probe, shift, subspace.CAUTION))
 
     def point(
         self, params: Array, loss: float, gradient: Array | None = None, bound: float = 0.0
@@ -158,9 +161,16 @@ class Objective:
 
     def visit(self, point: Point) -> Point:
         """Make sure that the workers' margins and slopes are those of this point."""
-        if point.params is self._visited and point.gradient is not None:
+        if point.gradient is not None and self.is_at(point):
             return point
         return self.evaluate(point.params)
+
+    def arrive(self, point: Point) -> None:
+        """Note that a solver has put the workers' margins there."""
+        self._visited = point if point.gradient is None else point.params
+
+    def is_at(self, point: Point) -> bool:
+        return self._visited is (point if point.gradient is None else point.params)
 
     def leave(self) -> None:
         """Note that a solver has overwritten the workers' margins or slopes."""

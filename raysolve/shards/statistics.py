@@ -34,6 +34,7 @@ class Statistics:
     class_shares: Array  # by weight; empty for a regression
     mean_square_norm: float  # weighted
     top_frequency: float  # about the share of rows that hold the commonest feature or group
+    n_workers: int
     n_threads: int  # of the largest worker
     entry_shares: Array  # about the share of the entries in the first 1, 3, 7, ... features
     typical_square: float  # the median of the squared entries that are not zero
@@ -92,6 +93,7 @@ def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Sta
         sums.classes / sums.weight,
         sums.square_norm / sums.weight,
         min(1.0, max(top_counts) / sums.rows),
+        team.size,
         max(threads),
         samples[0].entry_shares,
         _median(squares[squares > 0]),

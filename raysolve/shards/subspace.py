@@ -4,17 +4,16 @@ Workers know the margins of the directions, so a step costs no pass over the mat
 messages are a few numbers.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from raysolve.jit import Array
 from raysolve.losses import Loss
-from raysolve.shards.team import Team
-from raysolve.shards.worker import Worker, add_tuples
 
 # Keeps steps finite where a loss has no curvature, at the price of a factor this small per step.
-_CAUTION = 1e-7
+CAUTION = 1e-7
 _MAX_CUTS = 40
 # Where `exp` is involved, curvature says nothing about margins further away than this.
 _LONGEST_STEP = 20.0
@@ -33,36 +32,24 @@ class Minimum(NamedTuple):
     settled: bool  # whether the gradient is down to rounding
 
 
-def minimise(
-    team: Team, loss: Loss, penalty: Quadratic | None, free: Array, max_steps: int, floor: float
-) -> Minimum:
-    """Minimise the loss plus `penalty` over the `free` coordinates, by damped Newton steps.
+Probe = Callable[[Array], tuple[float, Array, Array]]  # a value, its gradient and its Hessian
 
-    Values below `floor` count as zero.
-    """
 
-    def probe(point: Array) -> tuple[float, Array, Array]:
-        value, gradient, hessian = add_tuples(team.each(Worker.probe, point, _CAUTION))
-        if penalty is None:
-            return value, gradient, hessian
-        bend = penalty.hessian @ point
-        value += (penalty.slope + bend / 2) @ point
-        return value, gradient + penalty.slope + bend, hessian + penalty.hessian
-
+def minimise(probe: Probe, loss: Loss, free: Array, max_steps: int, floor: float) -> Minimum:
+    """Over the `free` coordinates, by damped Newton steps. Values below `floor` count as zero."""
     point = np.zeros(free.size)
     value, gradient, hessian = probe(point)
     first_loss = value
     for _ in range(max_steps):
         if not (np.isfinite(value) and np.isfinite(hessian).all()):
             break
-        step = _newton_step(gradient, hessian, free)
+        step = newton_step(gradient, hessian, free)
         decrease = -gradient @ step
         if loss.quadratic or decrease <= 1e-16 * max(abs(value), floor):
             # The step may be too small to show in the value, but it still squares the gradient.
             flat = not step.any() and np.abs(gradient[free]).max(initial=0) > 1e-12
             return Minimum(point + step, first_loss, not flat)
-        if loss.never_flat:
-            step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        step = trusted(step, loss)
         for _ in range(_MAX_CUTS):
             trial = probe(point + step)
             if trial[0] <= value + 1e-12 * abs(value) - 1e-4 * (-gradient @ step):
@@ -75,10 +62,14 @@ def minimise(
     return Minimum(point, first_loss, False)
 
 
-def _newton_step(gradient: Array, hessian: Array, free: Array) -> Array:
+def trusted(step: Array, loss: Loss) -> Array:
+    return step / max(1.0, np.abs(step).max() / _LONGEST_STEP) if loss.never_flat else step
+
+
+def newton_step(gradient: Array, hessian: Array, free: Array) -> Array:
     """The shortest solution, since directions may be dependent and softmax ignores a shift."""
     if gradient.size == 1:
-        return -gradient / hessian[0] if hessian[0, 0] > 1e-290 else np.zeros(1)
+        return -gradient / hessian[0] if free[0] and hessian[0, 0] > 1e-290 else np.zeros(1)
     diagonal = hessian.diagonal()
     scale = 1 / np.sqrt(np.where(free & (diagonal > 1e-290), diagonal, np.inf))
     scaled = hessian * scale * scale[:, None]

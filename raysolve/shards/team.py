@@ -8,11 +8,13 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from raysolve.jit import Array
+from raysolve.shards.activity import Activity
 from raysolve.shards.shard import Shard
 from raysolve.shards.worker import Partial, Worker
 from raysolve.threads import Threads
 
 T = TypeVar("T")
+Call = tuple[Callable[..., Any], tuple[Any, ...]]  # a task and its arguments
 
 
 @dataclass
@@ -20,7 +22,7 @@ class Traffic:
     """What a team's calls have cost."""
 
     busy_seconds: list[float]  # for each worker
-    rounds: int = 0
+    rounds: int = 0  # in each, the caller waits for every worker
     bytes_moved: int = 0
 
 
@@ -32,11 +34,24 @@ class Team(Protocol):
     @property
     def size(self) -> int: ...
 
+    def tell(self, task: Callable[..., object], *arguments: Any) -> None:
+        """Nobody waits for this call, though later ones come after it."""
+
     def each(self, task: Callable[..., T], *arguments: Any) -> list[T]:
         """Every worker's result, in the workers' order."""
 
     def total(self, slots: int, task: Callable[..., Partial], *arguments: Any) -> Array:
         """The sum of the workers' results. It may be read-only."""
+
+    def chain(self, *calls: Call) -> list[list[Any]]:
+        """The results of several calls, between which the workers write to one another.
+
+        Each is `task(worker, letters, *arguments)`, and gets what every worker wrote to it in the
+        call before, if anything. It returns its result, and a letter for each worker or None.
+        """
+
+    def drain_activity(self) -> Activity:
+        """The work done since this was last asked."""
 
     def drain_traffic(self) -> Traffic:
         """The cost of the calls since this was last asked."""
@@ -54,21 +69,42 @@ class LocalTeam:
     def size(self) -> int:
         return len(self.workers)
 
-    def each(self, task: Callable[..., T], *arguments: Any) -> list[T]:
-        results = []
+    def tell(self, task: Callable[..., object], *arguments: Any) -> None:
         for worker in self.workers:
-            started = time.perf_counter()
-            results.append(task(worker, *arguments))
-            self._traffic.busy_seconds[worker.index] += time.perf_counter() - started
+            self._timed(worker, task, *arguments)
+
+    def each(self, task: Callable[..., T], *arguments: Any) -> list[T]:
         self._traffic.rounds += 1
-        return results
+        return [self._timed(worker, task, *arguments) for worker in self.workers]
 
     def total(self, slots: int, task: Callable[..., Partial], *arguments: Any) -> Array:
         return add_partials(self.each(task, *arguments), slots, self.threads)
 
+    def chain(self, *calls: Call) -> list[list[Any]]:
+        self._traffic.rounds += 1
+        results: list[list[Any]] = []
+        sent: Sequence[Sequence[Any] | None] = ()
+        for task, arguments in calls:
+            inboxes = [[some[w.index] for some in sent if some] for w in self.workers]
+            pairs = zip(self.workers, inboxes, strict=True)
+            answers, sent = zip(
+                *(self._timed(w, task, got, *arguments) for w, got in pairs), strict=True
+            )
+            results.append(list(answers))
+        return results
+
+    def drain_activity(self) -> Activity:
+        return sum((worker.drain_activity() for worker in self.workers), Activity())
+
     def drain_traffic(self) -> Traffic:
         traffic, self._traffic = self._traffic, Traffic([0.0] * self.size)
         return traffic
+
+    def _timed(self, worker: Worker, task: Callable[..., T], *arguments: Any) -> T:
+        started = time.perf_counter()
+        result = task(worker, *arguments)
+        self._traffic.busy_seconds[worker.index] += time.perf_counter() - started
+        return result
 
 
 def add_partials(parts: Sequence[Partial], slots: int, threads: Threads) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -35,17 +35,21 @@ class Partial(NamedTuple):
         return Partial(self.slots[rows] - first, self.values[rows])
 
 
+class Holder(Protocol):
+    states: dict[type, "SolverState"]
+
+
 class SolverState:
     """What a solver keeps on a worker from one call to the next. There is one of each type."""
 
     @classmethod
-    def of(cls, worker: "Worker") -> Self:
-        state = worker.states[cls]
+    def of(cls, holder: Holder) -> Self:
+        state = holder.states[cls]
         assert isinstance(state, cls)
         return state
 
-    def keep_on(self, worker: "Worker") -> Self:
-        worker.states[type(self)] = self
+    def keep_on(self, holder: Holder) -> Self:
+        holder.states[type(self)] = self
         return self
 
 
@@ -57,6 +61,7 @@ class Worker:
     examples: Examples
     params: Array  # the point at which the margins were last computed
     outputs: int
+    directions: Array  # the margins of those that `probe` takes steps along
 
     def __init__(self, shard: Shard, threads: Threads, index: int = 0) -> None:
         self.shard, self.threads, self.index = shard, threads, index
@@ -88,7 +93,7 @@ class Worker:
         self.loss, self.outputs, self.total_rows = loss, outputs, total_rows
         self.loss_terms = loss_terms(loss)
         self.examples = Examples(self.rows, frozen(targets), frozen(weights / total_weight))
-        self._directions = np.empty((0, shard.n_rows, outputs))
+        self.directions = np.empty((0, shard.n_rows, outputs))
 
     def use_penalty(self, penalty: Penalty) -> None:
         self.penalty = penalty if self.shard.slots is None else penalty.take(self.shard.slots)
@@ -118,7 +123,11 @@ class Worker:
         return transposed_product(rows, slots, factors, weights, taken, self.threads, budget)
 
     def move_to(self, params: Array) -> None:
-        self.params = self.local(params)
+        self.move_locally(self.local(params))
+
+    def move_locally(self, params: Array) -> None:
+        """To parameters in this shard's own numbering."""
+        self.params = params
         if self.params[1:2].any() or self.params[1:].any():
             self.multiply(self.rows, self.params, self.margins)
         else:
@@ -147,9 +156,12 @@ class Worker:
             self.margins += intercept_shift
             self.params = self.params.copy()
             self.params[0] += intercept_shift
-        single = self.margins.shape[1] == 1
-        kernel = margins.sum_losses if single else margins.sum_multinomial_losses
-        return sum(self.over_margins(kernel, self.margins, self.slopes))
+        return self.loss_at(self.margins)
+
+    def loss_at(self, values: Array) -> float:
+        """At these margins. It leaves their slopes."""
+        kernel = margins.sum_losses if self.outputs == 1 else margins.sum_multinomial_losses
+        return sum(self.over_margins(kernel, values, self.slopes))
 
     def total_conjugate(self, scale: float, slopes: Array | None = None) -> float:
         slopes = self.slopes if slopes is None else slopes
@@ -172,24 +184,16 @@ class Worker:
         residuals = (targets - self.margins[:, 0])[np.broadcast_to(weights > 0, targets.size)]
         return residuals[:: max(1, residuals.size // size)]
 
-    def set_directions(self, new: list[Array], kept: int) -> None:
-        """Compute the margins of new directions for `probe`; the first `kept` old ones follow."""
-        old = self._directions[:kept]
-        self._directions = np.empty((len(new) + len(old), *self.margins.shape))
-        self._directions[len(new) :] = old
-        for direction, out in zip(new, self._directions, strict=False):
-            self.multiply(self.rows, self.local(direction), out)
-
-    def follow_first_direction(self) -> None:
-        """Move the margins a whole step along it, which spares a pass over the matrix."""
-        self.margins += self._directions[0]
+    def set_direction(self, direction: Array) -> None:
+        out = np.empty_like(self.margins)
+        self.directions = self.multiply(self.rows, self.local(direction), out)[None]
 
     def probe(self, point: Array, caution: float) -> tuple[float, Array, Array]:
         """The loss, gradient and Hessian after shifting the intercepts and taking some steps."""
         _, targets, weights = self.examples
         size, single = point.size, self.margins.shape[1] == 1
         kernel = subspace.probe if single else subspace.probe_multinomial
-        at = targets, weights, self.margins, self._directions, frozen(point), caution
+        at = targets, weights, self.margins, self.directions, frozen(point), caution
 
         def measure(first: int, last: int) -> tuple[float, Array, Array]:
             sums = np.zeros(size * (size + 1) + 16)  # no other thread writes to its cache lines

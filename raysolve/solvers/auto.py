@@ -64,6 +64,7 @@ def better_choice(
         spent, left = math.inf, _estimate(objective, current, point)
     else:
         each = costs.stochastic_pass(objective.stats, objective.penalty.l1 > 0)
+        each += costs.waiting(objective.stats, 3) / 2  # an epoch has two passes
         spent, left = passes_done * each, passes_left * each
         others = [name for name in others if name == "newton"]  # the others suffer alike
     estimates = {name: _estimate(objective, name, point) for name in others}
@@ -87,13 +88,11 @@ def _estimate(objective: Objective, solver: str, point: Point | None) -> float:
     """To the default tolerance."""
     if solver == "newton":
         return _newton_cost(objective, point)
-    each, stiffness = (
-        costs.stochastic_pass(objective.stats, objective.penalty.l1 > 0),
-        objective.stiffness,
-    )
-    if solver == "kromagnon":
-        passes = 8 + 4 * stiffness if stiffness < math.inf else 100
-        return passes * (each + costs.evaluation(objective.stats)) * 1.2
+    stats = objective.stats
+    each = costs.stochastic_pass(stats, objective.penalty.l1 > 0)
+    if solver == "kromagnon":  # with a step for each feature, it goes much as dual ascent does
+        epochs = _dual_passes(objective) if objective.penalty.strongly_convex else 100
+        return epochs * stats.n_workers**0.15 * (each + costs.evaluation(stats))
     return _dual_passes(objective) * each
 
 
@@ -121,8 +120,11 @@ def _likely_slots(objective: Objective, point: Point | None) -> int:
         return stats.n_slots
     if penalty.max_nonzero:
         return min(stats.n_slots, 2 * penalty.max_nonzero + 1)
-    in_use = point.params.any(axis=1)
-    count = waiting = int(np.count_nonzero(in_use))
+    if point.gradient is None and stats.outputs == 1:  # its parameters may be far away
+        count = waiting = point.nonzeros + 1
+    else:
+        in_use = point.params.any(axis=1)
+        count = waiting = int(np.count_nonzero(in_use))
     if point.gradient is not None:
         waiting = int(np.count_nonzero(~in_use & (penalty.violation_at_zero(point.gradient) > 0)))
     # Few of those that want to come into use do so, and no more than there are rows. A guess that

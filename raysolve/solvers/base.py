@@ -91,4 +91,4 @@ class Solver(ABC):
     def confine(self, penalty: Penalty) -> None:
         """Take the following steps under tighter bounds than the objective's own."""
         self.penalty = penalty
-        self.team.each(Worker.use_penalty, penalty)
+        self.team.tell(Worker.use_penalty, penalty)

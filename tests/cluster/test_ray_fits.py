@@ -115,7 +115,7 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
         team = RayTeam(workers, threads, n_nodes=4)
         slots = executor._stored.features.n_slots
         team.total(slots, Worker.gradient)
-        assert team.drain_traffic().rounds == 2
+        assert team.drain_traffic().rounds == 1
         long = random.normal(size=(2_100_001, 1))  # so that the workers relay it to one another
         for shard, seen in zip(executor._stored.shards, team.each(Worker.local, long), strict=True):
             assert np.array_equal(seen, long[ray.get(shard).slots])

@@ -25,7 +25,7 @@ FIELDS = 4
 
 class MemoryRule(NamedTuple):
     row_steps: Array  # the step over the row's chance to be drawn; one for each row or for all
-    slot_factors: Array  # on the step; one for each slot or for all
+    slot_factors: Array  # on the step; the last serves all later slots
     intercept_square: float  # the squared value of the intercept's column; 0 for no intercept
     refreshed: int  # how many rows' memory an update refreshes
     contended: bool  # whether two threads may refresh the same row at once
@@ -76,7 +76,7 @@ def update_row(update: Update, row: int, scratch: Array, replica: Replica) -> No
             index = (slot * outputs + output) * FIELDS
             table = holder(replica, index)
             old, step = load(table, index), load(table, index + STEP)
-            push = row_step * slope_change * value * each_or_all(rule.slot_factors, slot)
+            push = row_step * slope_change * value * _factor(rule, slot)
             trial = old - push - step * load(table, index + MEAN)
             new = prox(penalty, slot, output, trial, step, load(table, index + SHRINK))
             move(replica, index, old, new)
@@ -84,6 +84,11 @@ def update_row(update: Update, row: int, scratch: Array, replica: Replica) -> No
                 add(replica, index + MEAN, slope_change * value)
     if penalty.group_of.size:
         _step_groups(update, row, row_step, scratch, replica)
+
+
+@inline
+def _factor(rule: MemoryRule, slot: int) -> float:
+    return load(rule.slot_factors, min(slot, rule.slot_factors.size - 1))
 
 
 @inline
@@ -162,7 +167,7 @@ def _step_groups(
                 break
             for output in range(outputs):
                 cell = slot * outputs + output
-                factor = each_or_all(update.rule.slot_factors, slot)
+                factor = _factor(update.rule, slot)
                 scratch[trials + cell] -= row_step * factor * scratch[output] * value
                 if update.rule.refreshed:
                     add(replica, cell * FIELDS + MEAN, scratch[output] * value)

@@ -18,7 +18,7 @@ import numpy as np
 from raysolve.jit import Array
 from raysolve.kernels.passes.products import MAGNITUDE, VALUE
 from raysolve.problem.face import Face
-from raysolve.problem.penalty import Penalty, inner
+from raysolve.problem.penalty import Penalty, column, inner
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.worker import Partial, SolverState, Worker
 from raysolve.solvers import costs
@@ -38,11 +38,16 @@ class Certificate(NamedTuple):
     gain: float  # that the step promises
 
 
-def certify(objective: Objective, penalty: Penalty, point: Point, products: int) -> Certificate:
-    """The workers must be at the point. With no matrix, it takes at most so many `products`."""
+def certify(
+    objective: Objective, penalty: Penalty, point: Point, products: int, slack: float
+) -> Certificate:
+    """The workers must be at the point. With no matrix, it takes at most so many `products`.
+
+    It may stop short where that lowers the bound by no more than `slack`.
+    """
     system = _FaceSystem(objective, penalty, point, products)
     if objective.loss.convex:
-        return system.certify_by_duality()
+        return system.certify_by_duality(slack)
     return system.certify_locally()
 
 
@@ -66,21 +71,24 @@ class _FaceSystem:
         self._precondition = preconditioner(hessian, hessian.taken(self._face.diagonal), self._free)
         self._products = _STEPS_WITH_MATRIX * _REFINEMENTS if explicit else products
 
-    def certify_by_duality(self) -> Certificate:
+    def certify_by_duality(self, slack: float) -> Certificate:
         objective, face, hessian = self._objective, self._face, self._hessian
         team, slots = objective.team, objective.stats.n_slots
         rounding = sys.float_info.epsilon * (8 + objective.stats.n_rows**0.5)
-        team.each(_DualPoint.start)
+        # Under L2, what is left of a gradient costs the bound only its square.
+        ridge = self._penalty.l2 * column(self._penalty.weights, slots, 0.0)
+        allowed = np.sqrt(2 * ridge * slack / max(1, int(face.free.sum())))
+        team.tell(_DualPoint.start)
         step, gain = self._zeros, 0.0
         for refinement in range(_REFINEMENTS + 1):
             gradient = team.total(slots, _DualPoint.gradient)
             noise = rounding * team.total(slots, _DualPoint.magnitudes)
             residual = (gradient + face.slope + face.curvature(step)) * face.free
             exhausted = refinement == _REFINEMENTS or hessian.products >= self._products
-            if exhausted or (np.abs(residual) <= noise).all():
+            if exhausted or (np.abs(residual) <= noise + allowed).all():
                 break
             centred_noise = hessian.taken(noise) + np.abs(hessian.means) * noise[0]
-            more = self._solved(residual, centred_noise / 8)
+            more = self._solved(residual, centred_noise / 8 + hessian.taken(allowed) / 2)
             if refinement == 0:
                 gain = -inner(hessian.taken(residual), more) / 2
             step = step + hessian.spread(more, self._zeros)

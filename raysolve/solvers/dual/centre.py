@@ -13,13 +13,6 @@ import numpy as np
 from raysolve.jit import Array
 from raysolve.problem.penalty import inner
 
-# The mean over the rows of that ratio, which the strengths are chosen to bring about.
-STIFFNESS = 0.9
-# A feature in `m` rows gets a part of it that goes as this power of `m`. With 0, common features
-# would be held so tightly that directions in which they cancel one another would hardly move.
-_SHARE_POWER = 0.4
-_BINS_PER_OCTAVE, _OCTAVES = 4, 100
-
 
 class Momentum:
     """It grows while the centre keeps its direction, and falls back when noise turns it."""
@@ -49,23 +42,3 @@ class Momentum:
             self._value = min(max(1 - drag, self._LEAST), self._MOST)
         self._move, self._size = move, size
         return self._value
-
-
-def total_strengths(
-    curvatures: Array, counts: Array, own: Array, in_use: Array, budget: float
-) -> Array:
-    """For each slot, its `own` L2 and what it borrows, so that `sum(curvatures / result) = budget`.
-
-    `counts` are of rows, and only the slots `in_use` count in the sum.
-    """
-    shares = counts**_SHARE_POWER
-    wanted = curvatures / shares  # each strength is at least a common factor times this
-    # The factor at which each slot starts to borrow, on a logarithmic scale.
-    middle = _OCTAVES * _BINS_PER_OCTAVE // 2
-    levels = np.log2(np.maximum(own, 1e-300) / wanted) * _BINS_PER_OCTAVE + middle
-    bins = np.clip(levels, 0, 2 * middle).astype(np.intp)
-    factors = 2 ** ((np.arange(2 * middle + 1) + 1 - middle) / _BINS_PER_OCTAVE)
-    borrowing = np.bincount(bins, shares * in_use, factors.size).cumsum()
-    plain = np.bincount(bins, curvatures * in_use / np.where(bins > 0, own, np.inf), factors.size)
-    sums = borrowing / factors + np.r_[plain[:0:-1].cumsum()[::-1], 0]
-    return np.maximum(own, factors[min(int((sums > budget).sum()), 2 * middle)] * wanted)

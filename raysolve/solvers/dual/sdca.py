@@ -11,9 +11,9 @@ from raysolve.shards import sharing
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.worker import Worker
 from raysolve.solvers.base import LOST_IN_ROUNDING, Solver, Support, losses_where
-from raysolve.solvers.dual.centre import STIFFNESS
 from raysolve.solvers.dual.state import DualState
 from raysolve.solvers.settings import Settings, derived_seed
+from raysolve.solvers.strengths import STIFFNESS
 
 _MOST_RESTRAINT = 8
 

@@ -22,9 +22,10 @@ from raysolve.shards.products import Product, blocks
 from raysolve.shards.sharing_plan import SharingPlan, plan_for
 from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers.dual.bound import dual_value
-from raysolve.solvers.dual.centre import STIFFNESS, Momentum, total_strengths
+from raysolve.solvers.dual.centre import Momentum
 from raysolve.solvers.dual.forecast import Forecast
 from raysolve.solvers.settings import Settings
+from raysolve.solvers.strengths import STIFFNESS, Strengths, level_for
 from raysolve.threads import scratch
 
 # Stragglers appear where a row moves its own margin this many times faster than its loss bends.
@@ -32,6 +33,7 @@ from raysolve.threads import scratch
 _STIFF, _STRAGGLING, _MAX_REVISITS = 4, 15, 30
 # No row's curvature counts as less than this share of the mean, since it may come back.
 _LEAST_CURVATURE = 0.01
+_SHARE_POWER = 0.4
 _IDLE_SHARE = 0.02  # what a coefficient at zero counts for, as it may come into use
 # A feature that bends the objective up to so many times as much as its L2 does ties no rows
 # together. It even helps to tell them apart, which is why wide data is easy.
@@ -274,7 +276,8 @@ class DualState(SolverState):
         own = penalty.l2 * column(penalty.weights, shard.n_slots, 0.0)[:, 0]
         if penalty.strongly_convex:
             budget += float(np.minimum(sums[1:] / own[1:], _HARMLESS * in_use[1:]).sum())
-        totals = total_strengths(np.where(sums > 1e-290, sums, 1.0), counts, own, in_use, budget)
+        strengths = Strengths(np.where(sums > 1e-290, sums, 1.0), counts, own, _SHARE_POWER)
+        totals = strengths.at(level_for(strengths.stiffnesses(in_use), budget))
         return totals if (totals[1:] > own[1:]).any() or not penalty.strongly_convex else None
 
     # Passes

@@ -38,7 +38,7 @@ class Hessian:
         self.slots, self.sampled, self.products = slots, sample_size is not None, 0
         size = objective.stats.n_slots if slots is None else slots.size
         self._stats = objective.stats
-        self._team.each(CurvedRows.prepare, slots, size, curvature)
+        self._team.tell(CurvedRows.prepare, slots, size, curvature)
         diagonal = self._form_matrix(size, sample_size) if explicit else self._sum_moments()
         # What is left of a constant column after centring is all rounding.
         offsets = self.means**2 * diagonal[0]
@@ -86,10 +86,9 @@ class Hessian:
         """Without a matrix, its columns for the commonest slots, if those are cheap to use."""
         stats, size = self._stats, len(self.diagonal)
         width = min(_WIDEST_BORDER, size, int(stats.n_entries * stats.share_in(size)) // (3 * size))
-        if width < _NARROWEST_BORDER or stats.dense or stats.outputs > 1 or self._team.size > 1:
+        if width < _NARROWEST_BORDER or stats.dense or stats.outputs > 1:
             return None
-        [border] = self._team.each(_border, width)
-        border = np.array(border)
+        border = np.array(reduce(np.add, self._team.each(_border, width)))
         border[0, 0], border[0, 1:] = self.diagonal[0, 0], border[1:width, 0]
         border -= self.means * border[0]
         border -= border[:, :1] * self.means[:width].T

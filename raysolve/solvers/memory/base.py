@@ -1,23 +1,28 @@
 """What the SGD, SAGA and SVRG families share. Each member says only when memory is refreshed."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
 from raysolve.jit import Array
-from raysolve.problem.penalty import Penalty, inner
+from raysolve.problem.penalty import Penalty
 from raysolve.shards.objective import Objective, Point
+from raysolve.shards.owners import at_owners, at_rows, owners_for, pass_on
 from raysolve.solvers.base import Solver, Support
 from raysolve.solvers.memory import state as workers
-from raysolve.solvers.memory.acceleration import Accelerator
-from raysolve.solvers.memory.column_steps import column_factors
+from raysolve.solvers.memory.column_steps import scale_columns
+from raysolve.solvers.memory.outer.step import OuterStep
 from raysolve.solvers.memory.state import EpochPlan
 from raysolve.solvers.memory.theory import Theory
+from raysolve.solvers.memory.visits import touched_slots
 from raysolve.solvers.settings import Settings
+from raysolve.solvers.strengths import STIFFNESS
 
 # Rows whose smoothness is over this many times the mean are visited more often, in smaller steps.
 _HEAVY = 2.0
+_BOLDEST = 3.0  # at 4, an update would no longer bring its own row closer
 
 
 def memory_support(*extra_settings: str) -> Support:
@@ -33,35 +38,38 @@ class MemorySolver(Solver):
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
-        team, self._intercept_square = self.team, objective.intercept_square
-        free_hand = settings.step_size == "auto" and settings.thresholding == "epoch"
-        self._factors = column_factors(objective) if settings.accelerated and free_hand else None
-        if self._factors is not None:
-            scaled = inner(self._factors[1:], objective.column_squares[1:])
-            self._intercept_square *= scaled / self.stats.mean_square_norm
-        bounds = self._intercept_square, objective.curvature
-        mean, largest = workers.mean_and_largest_smoothness(objective, bounds[0], self._factors)
-        # A given step is meant for the published algorithm, which draws all rows alike.
-        uneven = largest > 2 * _HEAVY * mean and settings.step_size == "auto"
-        cap = _HEAVY * mean / self.stats.n_rows
-        plans = team.each(workers.plan_visits, cap if uneven else None, *bounds)
-        self._visits = sum(visits for visits, _ in plans)
-        self._smoothness = self._visits * max(largest for _, largest in plans) or 1.0
-        self._counts = team.total(self.stats.n_slots, workers.count_visits)
-        team.each(workers.prepare, self._counts, settings, *bounds)
-
-        self.step_size = self._first_step()
-        self._memory_is_fit = False
+        team, rows = self.team, self.stats.n_rows
         wanted = settings.accelerated or (settings.accelerate is None and team.size > 1)
-        possible = self.uses_reference and settings.thresholding == "epoch"
-        at_once = bool(settings.accelerate) or team.size > 2
-        self._accelerator = Accelerator(objective, at_once) if wanted and possible else None
+        free_hand = wanted and settings.thresholding == "epoch"
+        team.tell(workers.reset)
+        owners = owners_for(objective, touched_slots)
+        self._intercept_square = objective.intercept_square
+        if free_hand and settings.step_size == "auto" and objective.stiffness > STIFFNESS:
+            self._intercept_square = scale_columns(objective, owners)
+
+        bounds = self._intercept_square, objective.curvature
+        mean, largest = workers.mean_and_largest_smoothness(objective, bounds[0])
+        self._visits, self._smoothness = rows, largest or 1.0
+        # A given step is meant for the published algorithm, which draws all rows alike.
+        if largest > 2 * _HEAVY * mean and settings.step_size == "auto":
+            plans = team.each(workers.split_rows, _HEAVY * mean / rows, *bounds)
+            self._visits = sum(visits for visits, _ in plans)
+            self._smoothness = self._visits * max(largest for _, largest in plans)
+        counting = at_rows(workers.send_counts), at_owners(pass_on)
+        owners.run(*counting, at_rows(workers.prepare, settings, *bounds))
+
+        accelerated = free_hand and self.uses_reference
+        needs_outer = accelerated or team.size > 1
+        self._outer = OuterStep(objective, owners, accelerated) if needs_outer else None
+        # The merge averages the shards' noise away, and the outer step takes up any overshoot.
+        self._boldness = min(team.size**0.5, _BOLDEST) if accelerated else 1.0
+        self.step_size, self._memory_is_fit = self._first_step(), False
 
     @abstractmethod
     def proven_step(self, theory: Theory, overlap: float) -> float: ...
 
     def usual_step(self) -> float:
-        step = 1 / (2 * self._smoothness)
+        step = self._boldness / (2 * self._smoothness)
         if self.penalty.strongly_convex:
             # One pass already forgets the start, so a longer step would only add noise.
             turnover = max(1, self.refreshed) * self.team.size
@@ -76,33 +84,37 @@ class MemorySolver(Solver):
         # From zero, SAGA does better with the empty memory of the paper than with a gradient.
         # But a threshold in every update keeps the first support it sees, so it needs one.
         self._memory_is_fit = not params[1:].any() and self.settings.thresholding == "epoch"
-        return super().start(params)
+        return self._outer.start(params) if self._outer else super().start(params)
 
     def advance(self, point: Point, epoch: int) -> Point:
-        point = self.objective.visit(point)
         # A lone SAGA keeps its memory. Shards cannot, since each sees only its own rows change.
         keeps_memory = self.refreshed and self._memory_is_fit and self.team.size == 1
-        reference = point.gradient if self.uses_reference and not keeps_memory else None
-        self._memory_is_fit = True
+        refers, self._memory_is_fit = self.uses_reference and not keeps_memory, True
         plan = self.plan_epoch(epoch)
         self.last_step = plan.step
-        params = self.team.total(len(point.params), workers.run_epoch, plan, reference)
+        if self._outer:
+            return self._outer.epoch(point, partial(at_rows, workers.run_share, plan), refers)
+        point = self.objective.visit(point)
+        [params] = self.team.each(workers.run_alone, plan, point.gradient if refers else None)
         if not np.isfinite(params.sum()):
             return Point(params, np.inf, np.inf, 0)
-        params = self.penalty.project(params)
-        if self._accelerator:
-            return self._accelerator.improve(point, params, self.penalty)
-        return self.objective.evaluate(params)
+        return self.objective.evaluate(self.penalty.project(params))
+
+    def negligible_gain(self, tol: float) -> float:
+        """Under L2 its own gap trails its error, but by less than a certificate would cost."""
+        return super().negligible_gain(tol / 100 if self.penalty.strongly_convex else tol)
 
     def back_off(self) -> bool:
         self.step_size = min(self.step_size / 2, 8 * self.usual_step())
         self._memory_is_fit = False
-        if self._accelerator:
-            self._accelerator.forget()
+        if self._outer:
+            self._outer.forget()
         return self.step_size > 1e-12 * self.usual_step()
 
     def confine(self, penalty: Penalty) -> None:
         super().confine(penalty)
+        if self._outer:
+            self._outer.confine(penalty)
         self._memory_is_fit = False  # the next start may be far from where the memory was made
 
     def on_plateau(self) -> None:
@@ -115,9 +127,8 @@ class MemorySolver(Solver):
         point = self.objective.visit(point)
         assert point.gradient is not None
         # By Cauchy-Schwarz on each row, these steps cannot raise the objective.
-        steps = self._visits / (self._smoothness * np.maximum(self._counts, 1))
-        if self._factors is not None:
-            steps *= self._factors
+        counts = self.team.total(self.stats.n_slots, workers.scaled_counts)
+        steps = self._visits / (self._smoothness * np.where(counts > 0, counts, 1.0))
         steps[0] = self._intercept_square / self._smoothness
         params = self.penalty.prox(point.params - steps * point.gradient, steps)
         return self.objective.evaluate(params)

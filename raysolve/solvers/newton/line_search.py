@@ -26,7 +26,7 @@ def best_length(
     The workers must be at the origin, and stay there.
     """
     team, outputs = objective.team, objective.stats.outputs
-    team.each(Worker.set_directions, [step], 0)
+    team.tell(Worker.set_direction, step)
     plain = penalty.smooth and penalty.terms.uniform
     l2_slope, l2_bend = (penalty.l2 * inner(each[1:], step[1:]) for each in (origin, step))
 

@@ -120,7 +120,7 @@ class Newton(Solver):
                 return trial
             return self._lengthened(point, trial, promised, evaluate)
         objective.leave()
-        self.team.each(Worker.move_to, point.params)
+        self.team.tell(Worker.move_to, point.params)
         length = best_length(objective, self.penalty, point.params, step, promised, 1.0)
         # Rows that had no curvature cut the step short, so give them some.
         self._caution = min(1.0, max(10 * self._caution, 1e-3 if length < 0.2 else 0.0))
