@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import ray
 
 from raysolve.cluster.calls import Actor
-from raysolve.cluster.loading.spool import release_free_memory
+from raysolve.cluster.loading.spool import sweep_between_fits
 from raysolve.cluster.team import RayTeam
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import FitState, Task
@@ -17,6 +17,9 @@ T = TypeVar("T")
 
 
 class Coordinator:
+    def __init__(self) -> None:
+        gc.freeze()  # the modules, which no sweep need look at
+
     def node(self) -> str:
         return ray.get_runtime_context().get_node_id()
 
@@ -40,5 +43,4 @@ class Coordinator:
 
     def reset(self) -> None:
         vars(self).clear()
-        gc.collect()
-        release_free_memory()
+        sweep_between_fits()

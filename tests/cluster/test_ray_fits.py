@@ -198,6 +198,7 @@ def test_a_path_keeps_its_shards_and_its_engine(nodes, rows, shards_made):
     assert verdict.objective == pytest.approx(raysolve.solve(X, y, l2=0.01).objective)
 
 
+@pytest.mark.sweep
 def test_cross_validation_loads_its_shards_once(nodes, rows, shards_made):
     X, margins = rows
     remote = {"n_workers": 2, "n_threads": 1, "n_jobs": 2}

@@ -77,6 +77,7 @@ def test_predictions_are_written_in_order(nodes, sales, file, model, tmp_path, n
     assert pq.read_table(tmp_path / "out").to_pydict() == expected
 
 
+@pytest.mark.sweep
 def test_a_ray_dataset_gives_a_ray_dataset(nodes, sales, model, no_parsing_here):
     dataset, expected = as_dataset(sales), model.predict_proba(sales)
     assert np.array_equal(model.predict_proba(dataset), expected)
@@ -113,6 +114,7 @@ def test_validation_data_stops_a_fit_early(nodes, sales, file, no_parsing_here, 
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses /proc")
+@pytest.mark.sweep
 def test_a_file_that_only_the_caller_has_is_validated_there(nodes, sales, file, caplog):
     held_out = raysolve.read(f"/proc/self/cwd/{file.name}")  # another folder in each process
     with pytest.MonkeyPatch.context() as patch:
@@ -122,6 +124,7 @@ def test_a_file_that_only_the_caller_has_is_validated_there(nodes, sales, file, 
     assert found.history[-1].validation == pytest.approx(found.evaluate(sales))
 
 
+@pytest.mark.sweep
 def test_the_command_line_scores_on_workers(nodes, sales, file, tmp_path, capfd):
     def cli(*words):
         assert run(list(map(str, words))) == 0
