@@ -13,6 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 import raysolve
 from raysolve.cli.app import run
+from raysolve.cluster.loading.loader import Loader
 from raysolve.cluster.loading.share import Share
 from raysolve.data import streaming
 from raysolve.shards.worker import Worker
@@ -76,6 +77,7 @@ def test_predictions_are_written_in_order(nodes, sales, file, model, tmp_path, n
     assert pq.read_table(tmp_path / "out").to_pydict() == expected
 
 
+@pytest.mark.sweep
 def test_a_ray_dataset_gives_a_ray_dataset(nodes, sales, model, no_parsing_here):
     dataset, expected = as_dataset(sales), model.predict_proba(sales)
     assert np.array_equal(model.predict_proba(dataset), expected)
@@ -86,7 +88,7 @@ def test_a_ray_dataset_gives_a_ray_dataset(nodes, sales, model, no_parsing_here)
     nodes.assert_idle()
 
 
-@pytest.mark.parametrize("form", ["file", "dataset"])
+@pytest.mark.parametrize("form", ["file", pytest.param("dataset", marks=pytest.mark.sweep)])
 def test_the_held_out_rows_are_those_of_one_process(nodes, sales, file, form, no_parsing_here):
     options = SLOW | {"validation_fraction": 0.3}
     expected = raysolve.solve(raysolve.read(file, **COLUMNS), **options)
@@ -98,6 +100,7 @@ def test_the_held_out_rows_are_those_of_one_process(nodes, sales, file, form, no
     assert found.history[-1].validation == pytest.approx(expected.history[-1].validation, rel=1e-4)
 
 
+@pytest.mark.sweep
 def test_validation_data_stops_a_fit_early(nodes, sales, file, no_parsing_here, monkeypatch):
     contrary = sales.assign(x=8 - sales.x)
     options = {"validation": as_dataset(contrary), "early_stopping": 2, "solver": "fista"}
@@ -111,6 +114,7 @@ def test_validation_data_stops_a_fit_early(nodes, sales, file, no_parsing_here, 
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses /proc")
+@pytest.mark.sweep
 def test_a_file_that_only_the_caller_has_is_validated_there(nodes, sales, file, caplog):
     held_out = raysolve.read(f"/proc/self/cwd/{file.name}")  # another folder in each process
     with pytest.MonkeyPatch.context() as patch:
@@ -120,6 +124,7 @@ def test_a_file_that_only_the_caller_has_is_validated_there(nodes, sales, file, 
     assert found.history[-1].validation == pytest.approx(found.evaluate(sales))
 
 
+@pytest.mark.sweep
 def test_the_command_line_scores_on_workers(nodes, sales, file, tmp_path, capfd):
     def cli(*words):
         assert run(list(map(str, words))) == 0
@@ -138,6 +143,7 @@ def test_the_command_line_scores_on_workers(nodes, sales, file, tmp_path, capfd)
     assert pq.read_table(out)["id"].to_pylist() == list(sales.id)
 
 
+@pytest.mark.sweep
 def test_predictions_outlive_a_kill(nodes, sales, file, model, tmp_path, caplog):
     nodes.kill_at(pq.ParquetWriter, "close", call=2)
     model.predict(raysolve.read(file), output=tmp_path / "out", keep="id", **WORKERS)
@@ -159,25 +165,28 @@ def test_a_bad_row_on_a_worker_leaves_no_predictions(nodes, file, model, tmp_pat
 LOADING = "take", "survey", "strata", "encode", "conform", "column_counts"
 TRADING = "begin_trade", "deal", "receive", "end_trade"
 SCORING = "validate", "cut_ranking", "count_pairs"
+ELSEWHERE = {"scan": (Loader, "map"), "attach": (Worker, "__init__")}
+AFTER_EPOCH = {"second epoch": 2, "last but one": 11, "final checkpoint": 12}
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("phase", [*LOADING, *TRADING, "attach", *SCORING, "epoch", "last epoch"])
+@pytest.mark.parametrize("phase", [*ELSEWHERE, *LOADING, *TRADING, *SCORING, *AFTER_EPOCH])
 def test_a_fit_outlives_a_kill_in_every_phase(nodes, file, tmp_path, caplog, phase):
     def kill(record):
-        if (phase, record.epoch) in [("epoch", 2), ("last epoch", 11)]:
+        if record.epoch == AFTER_EPOCH.get(phase):
             nodes.kill("ShardWorker")
 
     source = raysolve.read(file, **COLUMNS)
     options = {"validation_fraction": 0.3, "solver": "newton", "tol": 0, "max_epochs": 12}
-    if "epoch" not in phase:
-        nodes.kill_at(*((Worker, "__init__") if phase == "attach" else (Share, phase)))
+    if phase not in AFTER_EPOCH:
+        nodes.kill_at(*ELSEWHERE.get(phase, (Share, phase)))
     with pytest.warns(raysolve.ConvergenceWarning):
         expected = raysolve.solve(source, **options)
     options["checkpoint_dir"] = tmp_path / "saved"
     with pytest.warns(raysolve.ConvergenceWarning):
         found = raysolve.solve(source, callback=kill, **options, **WORKERS)
-    assert caplog.text.count("Restarting") == found.history[-1].restarts == 1
+    restarts = int(phase != "final checkpoint")  # by then no worker is needed
+    assert caplog.text.count("Restarting") == found.history[-1].restarts == restarts
     assert found.objective == pytest.approx(expected.objective, rel=1e-10)
     assert found.history[-1].validation == pytest.approx(expected.history[-1].validation, rel=1e-5)
     with pytest.warns(raysolve.ConvergenceWarning):
