@@ -33,7 +33,7 @@ test-sweep: $(VENV)/.dev
 test-browser: $(VENV)/.dev
 	$(BIN)/pytest -m browser tests/tracking
 
-# Needs Linux, root, and Debian's openssh-server, rsync and iproute2 or their like.
+# Needs Linux, root, and Debian's openssh-server, rsync, iproute2, vde-switch and vde-wirefilter.
 test-cluster: wheel
 	$(BIN)/pytest -m hosts tests/cluster
 

@@ -1,9 +1,12 @@
-"""Ray fits: two workers against one, the driver's memory, and a projection to 16 nodes.
+"""Ray fits: two workers against one, a wide model, the driver's memory, and a projection.
 
-python benchmarks/cluster.py [speed] [memory] [--workload NAME] [--repeats N]
+python benchmarks/cluster.py [speed] [wide] [memory] [--repeats N]
+
+`wide` ends with the projection, for which `make test-cluster` must have measured a slow link.
 """
 
 import argparse
+import json
 import multiprocessing
 import statistics
 import tempfile
@@ -13,86 +16,99 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import ray
 import workloads
 
 import raysolve
+from raysolve.cluster import pool
 
-TARGET = 1e-6  # relative suboptimality
-PROBLEM = {"fit_intercept": False, "n_threads": 1}
 SETUPS = {
-    "1 worker": {"solver": "kromagnon", "n_workers": 1},
-    "2 workers": {"solver": "kromagnon", "n_workers": 2},
-    "2 workers, accelerate=True": {"solver": "kromagnon", "n_workers": 2, "accelerate": True},
-    "1 worker, solver='auto'": {"n_workers": 1},
+    "1 worker": {"n_workers": 1, "n_threads": 1},
+    "2 workers": {"n_workers": 2, "n_threads": 1},
+    "1 worker, kromagnon": {
+        "n_workers": 1,
+        "n_threads": 1,
+        "solver": "kromagnon",
+        "accelerate": True,
+    },
+    "1 worker, 2 threads": {"n_workers": 1, "n_threads": 2},
+    "in process, 2 threads": {"n_threads": 2},
 }
-# The size of KDD Cup 2012. The row length and the cluster are assumptions.
-KDD_ROWS, KDD_FEATURES, KDD_ROW_LENGTH = 150e6, 55e6, 11
-NODES, CORES, LINK_BYTES_PER_SECOND, EPOCHS = 16, 16, 25e9 / 8, 15
+# The size of KDD Cup 2012. The cluster, and what its threads gain, are assumptions.
+KDD_ROWS, KDD_FEATURES = 150e6, 55e6
+NODES, THREAD_SPEEDUP, LINK_BYTES_PER_SECOND, EPOCHS = 16, 8, 25e9 / 8, 15
+DELAYED_LINK = workloads.OUT / "delayed_link.json"
 
 
 class Timing(NamedTuple):
-    startup: float  # checks, actors, shards and statistics: all before the first epoch
+    startup: float  # checks, actors and shards: all before the engine starts
     solving: float
-    compute: float  # the mean worker's share of `solving`
-    epochs: int
+    passes: float
     rounds: int
     bytes_moved: int
 
 
-def time_to_target(X, y, optimum, **options) -> Timing:
-    def stop(record):
-        if record.suboptimality <= TARGET * optimum:
-            raise StopIteration
-
-    result = raysolve.solve(X, y, tol=1e-9, optimum=optimum, callback=stop, **PROBLEM, **options)
+def timing(result) -> Timing:
     first, last = result.history[0], result.history[-1]
     startup = first.seconds - first.compute_seconds[0] - first.wait_seconds[0]
-    compute = sum(np.mean(record.compute_seconds) for record in result.history)
-    return Timing(
-        startup, last.seconds - startup, compute, last.epoch, last.rounds, last.bytes_moved
+    return Timing(startup, last.seconds - startup, last.passes, last.rounds, last.bytes_moved)
+
+
+def speed(repeats: int) -> None:
+    X, y = workloads.load("clicks")
+    runs = {label: [] for label in SETUPS}
+    for options in SETUPS.values():  # starts Ray, and loads the kernels
+        raysolve.solve(X[:200_000], y[:200_000], **options)
+    for seed in range(repeats):  # interleaved, so that a slow spell hits all alike
+        for label, options in SETUPS.items():
+            runs[label].append(timing(raysolve.solve(X, y, seed=seed, **options)))
+    print(f"{f'clicks, medians of {repeats}':24} start-up  solving  passes  rounds  MB moved")
+    for label, timings in runs.items():
+        t = Timing(*map(statistics.median, zip(*timings, strict=True)))
+        print(
+            f"{label:24} {t.startup:7.1f}s {t.solving:7.2f}s {t.passes:7.1f} {t.rounds:7g} "
+            f"{t.bytes_moved / 1e6:9.0f}"
+        )
+
+
+def processor_seconds(kind: str) -> float:
+    """Of the actors of a kind, which idle between fits."""
+    actors = [idle.actor for idle in pool._idle.values() if idle.place[0] == kind]
+    return sum(
+        ray.get([each.__ray_call__.remote(lambda _: time.process_time()) for each in actors])
     )
 
 
-def speed(name: str, repeats: int) -> None:
-    X, y = workloads.load(name)
-    optimum = raysolve.solve(X, y, fit_intercept=False, tol=1e-9).objective
-    started = time.perf_counter()
-    raysolve.solve(X[:20_000], y[:20_000], n_workers=2, solver="kromagnon", tol=1e-2, **PROBLEM)
-    print(f"Starting Ray and a small first fit: {time.perf_counter() - started:.1f} s")
-
-    runs = {label: [] for label in SETUPS}
-    for seed in range(repeats):  # interleaved, so that a slow spell hits all alike
-        for label, options in SETUPS.items():
-            runs[label].append(time_to_target(X, y, optimum, seed=seed, **options))
-    medians = {
-        label: Timing(*map(statistics.median, zip(*timings, strict=True)))
-        for label, timings in runs.items()
-    }
-    print(f"{name} to {TARGET:g}, one thread for each worker, medians of {repeats}")
-    print(f"{'':32} start-up  solving  speedup  computing  epochs  rounds  MB moved")
-    baseline = next(iter(medians.values())).solving
-    for label, t in medians.items():
-        print(
-            f"{label:32} {t.startup:7.1f}s {t.solving:7.2f}s {baseline / t.solving:8.2f} "
-            f"{t.compute:9.2f}s {t.epochs:7g} {t.rounds:7g} {t.bytes_moved / 1e6:9.0f}"
-        )
-    project(medians["2 workers, accelerate=True"], X)
-
-
-def project(two: Timing, X) -> None:
-    """Scale the two-worker costs by entries and by features. Nothing here is measured."""
-    features = np.count_nonzero(np.bincount(X.indices))
-    vectors = two.bytes_moved / two.epochs / 2 / (8 * features)  # for each worker and epoch
-    compute = two.compute / two.epochs * 2 / X.nnz * KDD_ROWS * KDD_ROW_LENGTH / NODES / CORES
-    coordinator = (two.solving - two.compute) / two.epochs * KDD_FEATURES / features
-    # Sums and broadcasts each take two hops, in which no link carries more than one vector.
-    link = 2 * vectors * 8 * KDD_FEATURES / LINK_BYTES_PER_SECOND
+def wide() -> None:
+    X, y = workloads.load("wide")
+    options, kinds = {"n_workers": 4, "n_threads": 1, "seed": 0}, ("coordinator", "worker")
+    raysolve.solve(X, y, **options)
+    before = [processor_seconds(kind) for kind in kinds]
+    result = raysolve.solve(X, y, **options)
+    coordinator, workers = np.subtract([processor_seconds(kind) for kind in kinds], before)
+    fit, local = timing(result), timing(raysolve.solve(X, y, seed=0))
     print(
-        f"PROJECTION to KDD 2012 on {NODES} nodes of {CORES} cores, from {vectors:.1f} vectors for "
-        f"each worker and epoch. An epoch: {compute:.1f} s on rows, "
-        f"{coordinator:.0f} s on vectors, {link:.1f} s on the network, "
-        f"{vectors * NODES * 8 * KDD_FEATURES / 1e9:.0f} GB moved. "
-        f"{EPOCHS} epochs: {EPOCHS * (compute + coordinator + link) / 60:.0f} min."
+        f"wide, 4 workers: {fit.startup:.1f} + {fit.solving:.1f} s, against {local.startup:.1f} + "
+        f"{local.solving:.1f} s in process; {result.n_epochs} epochs, {fit.rounds} rounds, "
+        f"{fit.bytes_moved / 1e6:.0f} MB moved; the coordinator worked for {coordinator:.2f} s, "
+        f"{coordinator / fit.solving:.0%} of the solving"
+    )
+    moved = np.median(np.diff([record.bytes_moved for record in result.history]))
+    project(X.shape, workers / result.n_epochs, moved, coordinator)
+
+
+def project(shape, worker_seconds: float, moved: float, coordinator: float) -> None:
+    """Scale an epoch's costs by rows, and the coordinator's by features. Nothing is measured."""
+    rows = KDD_ROWS / shape[0]
+    compute = worker_seconds * rows / NODES / THREAD_SPEEDUP
+    link = moved * rows / NODES / LINK_BYTES_PER_SECOND
+    waiting = json.loads(DELAYED_LINK.read_text())["seconds_waiting_in_an_epoch"]
+    collecting = coordinator * KDD_FEATURES / shape[1]
+    print(
+        f"PROJECTION to KDD 2012 on {NODES} nodes. An epoch: {compute:.1f} s on the workers, "
+        f"{link:.2f} s to move {moved * rows / 1e9:.1f} GB, {waiting:.2f} s of delays. The "
+        f"coordinator: {collecting:.0f} s in all. "
+        f"{EPOCHS} epochs: {EPOCHS * (compute + link + waiting) + collecting:.0f} s."
     )
 
 
@@ -129,11 +145,12 @@ def memory() -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["speed", "memory"])
-    parser.add_argument("--workload", default="clicks")
+    parser.add_argument("parts", nargs="*", default=["speed", "wide", "memory"])
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     if "speed" in arguments.parts:
-        speed(arguments.workload, arguments.repeats)
+        speed(arguments.repeats)
+    if "wide" in arguments.parts:
+        wide()
     if "memory" in arguments.parts:
         memory()

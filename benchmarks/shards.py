@@ -1,4 +1,4 @@
-"""Epochs to a suboptimality of 1e-6 against the number of shards, with rows in file order.
+"""Rounds and passes to the default tolerance against the number of shards.
 
     python benchmarks/shards.py
 
@@ -8,31 +8,33 @@ workers do, so the counts carry over; the times would not, and are not shown.
 
 import time
 
-from problems import PROBLEMS, TARGET
+import workloads
 
 from raysolve.api.options import checked_fit_options
 from raysolve.api.planning import open_fit
 from raysolve.api.session import Monitoring, Session
 
 SHARDS = 1, 2, 4, 16
+PROBLEMS = {
+    "flights": ("flights", {}),
+    "late": ("late", {}),
+    "mixed": ("mixed", {}),
+    "ratings": ("ratings", {"loss": "squared"}),
+    "reviews": ("reviews", {}),
+    "reviews, L1": ("reviews", {"l1": 3e-5, "l2": 0.0}),
+}
 
 
-def epochs(problem, shards, accelerate):
-    def stop_at_target(record):
-        if record.objective <= problem.optimum * (1 + TARGET):
-            raise StopIteration
-
-    X, y = problem.data
-    method = {"solver": "kromagnon", "tol": 0, "accelerate": accelerate, "seed": 0, "n_threads": 1}
-    with open_fit(X, y, checked_fit_options(problem.arguments(len(y)) | method), shards) as fit:
-        monitoring = Monitoring(time.perf_counter(), callback=stop_at_target)
-        return Session(*fit, monitoring).fit().n_epochs
+def cost(X, y, arguments, shards):
+    options = checked_fit_options({"seed": 0, "n_threads": 1, **arguments})
+    with open_fit(X, y, options, shards) as fit:
+        last = Session(*fit, Monitoring(time.perf_counter())).fit().history[-1]
+    return f"{last.rounds} / {last.passes:.0f}" if shards > 1 else f"{last.passes:.0f}"
 
 
 if __name__ == "__main__":
-    print("| problem | 1, no outer step |", " | ".join(map(str, SHARDS)), "|")
-    print("| --- " * (len(SHARDS) + 2) + "|")
-    for name in ("flights", "reviews", "flights-l1", "reviews-l1"):
-        problem = PROBLEMS[name]
-        counts = [epochs(problem, 1, False), *(epochs(problem, k, k == 1 or None) for k in SHARDS)]
-        print(f"| {problem.title} |", " | ".join(map(str, counts)), "|", flush=True)
+    print("| problem |", " | ".join(map(str, SHARDS)), "|")
+    print("| --- " * (len(SHARDS) + 1) + "|")
+    for title, (name, arguments) in PROBLEMS.items():
+        X, y = workloads.load(name)
+        print(f"| {title} |", " | ".join(cost(X, y, arguments, k) for k in SHARDS), "|", flush=True)

@@ -31,8 +31,10 @@ class Routes(SolverState):
 
     def summed(self, letters: Sequence[Array]) -> Array:
         total = np.zeros((self.owned.size, *letters[0].shape[1:]))
-        for places, letter in zip(self._kept, letters, strict=True):
-            _add(total, places, letter, self._worker.threads)
+        threads, pairs = self._worker.threads, list(zip(self._kept, letters, strict=True))
+        _put(total, *pairs.pop(self._worker.index), threads)  # the longest
+        for places, letter in pairs:
+            _put(total, places, _taken(total, places, threads) + letter, threads)
         return total
 
     def to_rows(self, vector: Array) -> list[Array]:
@@ -109,12 +111,6 @@ def _taken(vector: Array, places: Array, threads: Threads) -> Array:
 def _put(vector: Array, places: Array, part: Array, threads: Threads) -> None:
     vector, part = _flat_if_thin(vector), _flat_if_thin(part)
     threads.split(places.size, lambda a, b: vector.__setitem__(places[a:b], part[a:b]))
-
-
-def _add(vector: Array, places: Array, part: Array, threads: Threads) -> None:
-    total = _taken(vector, places, threads)
-    total += part
-    _put(vector, places, total, threads)
 
 
 def _flat_if_thin(vector: Array) -> Array:

@@ -32,10 +32,19 @@ ip address add 192.0.2.1/24 dev switch
 # Ray learns its own address by connecting a UDP socket to this one. In here it is the launcher's.
 ip address add 8.8.8.8/32 dev switch
 
+ip netns add head
+ip link add head type veth peer name eth0 netns head
+
+# The worker's link passes through a filter that holds every packet for a millisecond.
+ip netns add worker
+for end in worker far; do
+    vde_switch --daemon --tap "$end" --sock "/run/$end.vde"
+done
+wirefilter --daemon --vde-plug /run/worker.vde:/run/far.vde --delay 1
+ip link set far netns worker name eth0
+
 for host in head:192.0.2.10 worker:192.0.2.11; do
     name=${host%:*}
-    ip netns add "$name"
-    ip link add "$name" type veth peer name eth0 netns "$name"
     ip link set "$name" master switch up
     nsenter --net="/run/netns/$name" \
         unshare --pid --fork --mount-proc --uts sh "$0" host "$name" "${host#*:}" &

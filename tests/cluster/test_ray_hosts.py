@@ -1,5 +1,6 @@
 """The files in configs/cluster: their form, and a real `ray up` (make test-cluster)."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -8,8 +9,10 @@ import sysconfig
 import venv
 from pathlib import Path
 
+import numpy as np
 import pytest
 import ray
+import scipy.sparse as sp
 import yaml
 from packaging.version import Version
 from ray.autoscaler._private.util import prepare_config, validate_config
@@ -150,14 +153,48 @@ class Launcher:
 @pytest.fixture
 def launcher(tmp_path):
     tools = "/usr/sbin/sshd", "ssh", "ssh-keygen", "rsync", "ip", "unshare", "nsenter"
+    tools += "vde_switch", "wirefilter"
     if os.geteuid() != 0 or not all(map(shutil.which, tools)) or not (ROOT / WHEEL).exists():
-        pytest.fail("this needs Linux, root, `make wheel`, openssh-server, rsync and iproute2")
+        pytest.fail(
+            "this needs Linux, root, `make wheel`, and the packages that the Makefile names"
+        )
     furnish(tmp_path)
     isolated = ["unshare", "--net", "--pid", "--fork", "--mount-proc", "--kill-child"]
     command = [*isolated, "sh", Path(__file__).with_name("hosts.sh"), tmp_path]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as unshare:
         assert unshare.stdout.readline() == b"ready\n"
         yield Launcher(unshare)
+
+
+WIDE_FIT = """
+import os, raysolve, numpy as np, scipy.sparse as sp
+X, y = sp.load_npz("{data}/X.npz"), np.load("{data}/y.npy")
+cluster = raysolve.ClusterOptions(address="auto", min_nodes=2)
+options = dict(solver="kromagnon", tol=1e-9, n_workers="auto", n_threads=1, cluster=cluster)
+raysolve.solve(X, y, **options).save(os.path.expanduser("~/wide.raysolve"))
+"""
+
+
+def fit_across_the_delayed_link(launcher, config, world):
+    """A long model of which the shards share little, so that its epochs wait for the link alone."""
+    rng, n, own = np.random.default_rng(0), 20_000, 30
+    common = sp.random_array((n, 200), density=0.03, rng=rng)
+    X = sp.hstack([common, sp.kron(sp.eye_array(n), np.full((1, own), 0.1))], format="csr")
+    y = common @ rng.normal(size=200) > rng.logistic(size=n)
+    sp.save_npz(world / "data/X.npz", X)
+    np.save(world / "data/y.npy", y)
+    (world / "wide.py").write_text(WIDE_FIT.format(data=f"{WORLD}/data"))
+    launcher.run(f"ray submit {config} {WORLD}/wide.py")
+
+    model = raysolve.load(world / "head/wide.raysolve")
+    assert model.settings["n_workers"] == 2
+    assert model.objective == pytest.approx(raysolve.solve(X, y, tol=1e-9).objective, rel=2e-9)
+    assert np.diff([record.bytes_moved for record in model.history[:-1]]).max() < 100_000
+    waiting = np.median([min(record.wait_seconds) for record in model.history[1:]])
+    (ROOT / "out").mkdir(exist_ok=True)  # for the projection in benchmarks/cluster.py
+    (ROOT / "out/delayed_link.json").write_text(
+        json.dumps({"seconds_waiting_in_an_epoch": waiting})
+    )
 
 
 @pytest.mark.hosts
@@ -189,6 +226,8 @@ def test_up_submit_job_submit_and_down(launcher, rows, tmp_path):
         assert list((tmp_path / folder / "logs").glob("events.out.tfevents.*"))
     for host in ("head", "worker"):  # each ran the kernels, from the wheel that it was sent
         assert list((tmp_path / host).glob("raysolve-env/**/raysolve/kernels/**/margins.*.nbi"))
+
+    fit_across_the_delayed_link(launcher, config, tmp_path)
 
     launcher.run(f"ray down --yes {config}")
     for host in ("head", "worker"):

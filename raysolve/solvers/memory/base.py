@@ -62,7 +62,8 @@ class MemorySolver(Solver):
         needs_outer = accelerated or team.size > 1
         self._outer = OuterStep(objective, owners, accelerated) if needs_outer else None
         # The merge averages the shards' noise away, and the outer step takes up any overshoot.
-        self._boldness = min(team.size**0.5, _BOLDEST) if accelerated else 1.0
+        useful = team.size * min(1.0, 2 * objective.stiffness) if accelerated else 1.0
+        self._boldness = min(max(useful, 1.0) ** 0.5, _BOLDEST)
         self.step_size, self._memory_is_fit = self._first_step(), False
 
     @abstractmethod

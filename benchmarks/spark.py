@@ -1,0 +1,73 @@
+"""Two Ray workers against Spark MLlib on two cores, from one svmlight file to a fitted model.
+
+    python benchmarks/spark.py [WORKLOAD ...]
+
+It needs pyspark and Java (Debian's default-jre-headless). Both engines are started and warmed up
+first. raysolve stops by its own proof of 1e-6. Spark is told beforehand how many iterations get
+it there.
+"""
+
+import os
+import sys
+import time
+
+import numpy as np
+import workloads
+from pyspark.ml.classification import LogisticRegression
+from pyspark.sql import SparkSession
+
+import raysolve
+
+TARGET = 1e-6
+
+
+def svmlight_file(name):
+    """Of one-hot fields, so that all rows have one length and all entries one value."""
+    path = workloads.CACHE / f"{name}.svm"
+    if not path.exists():
+        X, y = workloads.load(name)
+        columns = X.indices.reshape(len(y), -1) + 1
+        entries = f" %d:{X.data[0]:.4g}" * columns.shape[1]
+        np.savetxt(path, np.column_stack([y > 0, columns]), fmt="%d" + entries)
+    return str(path)
+
+
+def timed(fit, *arguments):
+    started = time.perf_counter()
+    result = fit(*arguments)
+    return time.perf_counter() - started, result
+
+
+def race(spark, name):
+    path = svmlight_file(name)
+    exact = raysolve.solve(raysolve.read(path), tol=1e-9)
+
+    def ours():
+        return raysolve.solve(raysolve.read(path), n_workers=2, n_threads=1)
+
+    def theirs(iterations):
+        rows = spark.read.format("libsvm").option("numFeatures", exact.coef.size).load(path)
+        settings = {"regParam": 1 / exact.n_samples, "standardization": False, "tol": 1e-9}
+        model = LogisticRegression(maxIter=iterations, **settings).fit(rows)
+        return np.array(model.summary.objectiveHistory) / exact.objective - 1
+
+    errors = theirs(300)
+    needed = int(np.argmax(errors <= TARGET)) or len(errors) - 1
+    spark_seconds, errors = timed(theirs, needed)
+    ours()
+    seconds, result = timed(ours)
+    print(
+        f"{name}: raysolve {seconds:.1f} s ({result.history[-1].rounds} rounds, to "
+        f"{result.objective / exact.objective - 1:.0e}); Spark {spark_seconds:.1f} s "
+        f"({needed} iterations, to {errors[-1]:.1e}); {spark_seconds / seconds:.1f}x",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    builder = SparkSession.builder.master("local[2]").config("spark.ui.enabled", "false")
+    with builder.config("spark.driver.memory", "8g").getOrCreate() as session:
+        session.sparkContext.setLogLevel("ERROR")
+        for workload in sys.argv[1:] or ("late", "clicks"):
+            race(session, workload)
