@@ -12,24 +12,13 @@ import sys
 import time
 
 import numpy as np
-import workloads
+from loading import svmlight_file
 from pyspark.ml.classification import LogisticRegression
 from pyspark.sql import SparkSession
 
 import raysolve
 
 TARGET = 1e-6
-
-
-def svmlight_file(name):
-    """Of one-hot fields, so that all rows have one length and all entries one value."""
-    path = workloads.CACHE / f"{name}.svm"
-    if not path.exists():
-        X, y = workloads.load(name)
-        columns = X.indices.reshape(len(y), -1) + 1
-        entries = f" %d:{X.data[0]:.4g}" * columns.shape[1]
-        np.savetxt(path, np.column_stack([y > 0, columns]), fmt="%d" + entries)
-    return str(path)
 
 
 def timed(fit, *arguments):
@@ -39,7 +28,7 @@ def timed(fit, *arguments):
 
 
 def race(spark, name):
-    path = svmlight_file(name)
+    path = str(svmlight_file(name, None))
     exact = raysolve.solve(raysolve.read(path), tol=1e-9)
 
     def ours():

@@ -116,8 +116,8 @@ def solve(
     thresholding : "epoch" or "update"
         When `max_nonzero` is enforced. "update" is as published, and costs O(features) each.
     accelerate : bool, optional
-        Follow each epoch with a Newton step over recent directions; for sdca, give each feature
-        a step of its own. By default it is used where it pays, across workers and under
+        Give each feature a step of its own, and follow each pass with a Newton step over recent
+        directions, or for sdca with momentum. By default it is on across workers and under
         ``solver="auto"``.
     simulated_delay : int, optional
         Run on one thread, with every write landing this many updates late.

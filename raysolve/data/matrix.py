@@ -92,8 +92,13 @@ def checked_matrix(X: Any, threads: Threads, name: str = "X", *, counted: bool =
     if constant is None:
         threads.over_rows(starts, lambda _, *r: layout.square_norms(starts, values, norms, *r))
     else:
-        with np.errstate(all="ignore"):
-            np.multiply(np.diff(starts), np.square(constant), out=norms)
+        square = constant * constant
+
+        def fill(first: int, last: int) -> None:
+            with np.errstate(all="ignore"):
+                np.multiply(np.diff(starts[first : last + 1]), square, out=norms[first:last])
+
+        threads.split(n_rows, fill)
     if not np.isfinite(norms.max()):
         raise InputError(_describe_bad_value(X, starts, values, name))
     return Matrix(X, starts, constant, norms, counts)

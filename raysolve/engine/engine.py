@@ -161,10 +161,10 @@ class Engine:
     def _first_params(self, init: Array | None) -> Array:
         """A start that is worse than the empty model is dropped."""
         objective = self.objective
-        params = objective.empty_model()
-        empty = objective.penalty.project(params.copy())
+        empty = objective.penalty.project(objective.empty_model())
         if init is None:
             return empty
+        params = objective.empty_model()
         params[1:] = init[1:]
         if objective.fit_intercept and not np.isnan(init[0]).any():
             params[0] = init[0] - objective.offset

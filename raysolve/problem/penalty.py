@@ -135,7 +135,9 @@ class Penalty:
         """The nearest parameters that meet the constraints."""
         if self.bounded:
             params = np.clip(params, *self.limits(len(params)))
-        return keep_largest(params, np.abs(params), self.max_nonzero)
+        return (
+            keep_largest(params, np.abs(params), self.max_nonzero) if self.max_nonzero else params
+        )
 
     def without_common_shift(self, params: Array) -> Array:
         """Softmax ignores a shift of all classes, so remove it wherever that can only help."""

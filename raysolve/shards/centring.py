@@ -62,9 +62,11 @@ def _is_narrow(low: Array, high: Array) -> Array:
 def _narrow_columns(worker: Worker) -> dict[int, tuple[float, float]] | None:
     """The range of each, by slot, over the rows that have weight. None if no row has."""
     shard, (_, columns, values) = worker.shard, worker.rows
+    if shard.weights is not None and not shard.weights.any():
+        return None
+    if not isinstance(values, np.ndarray):
+        return {}
     rows = np.arange(shard.n_rows) if shard.weights is None else np.flatnonzero(shard.weights)
-    if not rows.size or not isinstance(values, np.ndarray):
-        return {} if rows.size else None
     if columns is None:
         suspects = _dense_suspects(as_array(worker.rows), rows)
     else:

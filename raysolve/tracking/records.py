@@ -36,7 +36,7 @@ class EpochRecord:
     compute_seconds, wait_seconds
         In this epoch, for each worker.
     rounds, bytes_moved, restarts
-        Calls to all workers, the bytes that they carried, and recoveries from a failure.
+        The coordinator's waits for all workers, the bytes sent, and recoveries from a failure.
     shared_writes
         With `simulated_threads`, writes to cache lines that other threads use; otherwise None.
     """

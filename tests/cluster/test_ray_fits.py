@@ -27,7 +27,9 @@ from raysolve.cluster.team import RayTeam
 from raysolve.engine.executor import LocalExecutor, TrainingSet
 from raysolve.engine.task import finish
 from raysolve.losses import LOSSES
+from raysolve.shards.routes import Routes
 from raysolve.shards.worker import Worker
+from raysolve.solvers.memory.outer.slots import Iterate
 
 GROUPS = {"groups": np.arange(60) // 4, "group_penalty": 0.01}
 
@@ -131,6 +133,54 @@ def test_three_workers_repeat_what_three_shards_do_in_process(nodes):
     assert last.bytes_moved > remote.n_epochs * 3 * 8 * slots
     assert len(last.compute_seconds) == 3
     assert min(last.compute_seconds) > 0
+
+
+@pytest.fixture(scope="module")
+def long_model(rows):
+    """Each row has 400 features of its own, beside the 60 that all share."""
+    own = sp.kron(sp.eye_array(len(rows[1])), np.full((1, 400), 0.02))
+    X, y = sp.hstack([rows[0], own], format="csr"), rows[1] > 0
+    return X, y, raysolve.solve(X, y, tol=1e-9)
+
+
+LONG = {"solver": "kromagnon", "n_workers": 2, "n_threads": 1, "tol": 1e-9, "seed": 0}
+
+
+def test_what_one_shard_touches_travels_only_at_the_end(nodes, long_model):
+    X, y, expected = long_model
+    found = raysolve.solve(X, y, **LONG)
+    assert found.objective == pytest.approx(expected.objective, rel=1e-9)
+    np.testing.assert_allclose(found.coef, expected.coef, atol=1e-3)
+    *epochs, last = np.diff([record.bytes_moved for record in found.history])
+    assert max(epochs) < X.shape[1] / 10 < 8 * X.shape[1] < last
+
+
+@pytest.mark.parametrize(
+    ("owner", "stage", "call"),
+    [
+        (Iterate, "merge", 3),
+        *(
+            pytest.param(*case, marks=pytest.mark.sweep)
+            for case in [(Routes, "answer", 1), (Iterate, "price", 2), (Iterate, "held", 1)]
+        ),
+    ],
+)
+def test_a_fit_outlives_a_worker_that_owned_part_of_it(nodes, long_model, owner, stage, call):
+    X, y, expected = long_model
+    nodes.kill_at(owner, stage, call)
+    found = raysolve.solve(X, y, **LONG)
+    assert found.history[-1].restarts == 1
+    assert [record.epoch for record in found.history] == list(range(1, found.n_epochs + 1))
+    assert found.objective == pytest.approx(expected.objective, rel=1e-9)
+    nodes.assert_idle()
+
+
+@pytest.mark.parametrize("solver", ["auto", "newton"])
+def test_a_lone_worker_repeats_the_fit_in_process_with_a_round_an_epoch(nodes, rows, solver):
+    problem = {"loss": "huber", "solver": solver, "seed": 0, "n_threads": 1}
+    local, remote = (raysolve.solve(*rows, **problem, n_workers=count) for count in (None, 1))
+    np.testing.assert_array_equal(remote.coef, local.coef)
+    assert remote.history[-1].rounds == remote.n_epochs
 
 
 def test_auto_gives_each_node_a_shard_that_follows_its_cores(nodes, rows):

@@ -130,7 +130,8 @@ class DualState(SolverState):
         worker, bound = self._worker, 0.0
         point = self.measure(self._params(len(self._table)))
         if worker.penalty.has_dual and np.isfinite(point.value):
-            gradient = np.negative(self._pulls)
+            pulls, gradient = self._pulls, np.empty(self._pulls.shape)
+            worker.threads.split(len(pulls), lambda a, b: np.negative(pulls[a:b], gradient[a:b]))
             gradient[: len(self._centre)] += self._borrowed * self._centre
             local = len(self._centre) == 1 and worker.penalty.strongly_convex
             bound = dual_value(worker, self._duals, gradient, self._intercept, local)

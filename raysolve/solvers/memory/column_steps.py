@@ -20,18 +20,16 @@ _SHARE_POWER = 0.6
 def scale_columns(objective: Objective, owners: Owners) -> float:
     """Give the workers a factor on each slot's step, and return the intercept's in that metric."""
     stats, curvature = objective.stats, objective.curvature
-    _, stiffnesses = owners.run(at_rows(_moments), at_owners(_weigh, curvature))
+    entry = curvature * (stats.typical_square or 1.0) / stats.n_rows  # what a usual one adds
+    _, stiffnesses = owners.run(at_rows(_moments), at_owners(_weigh, curvature, entry))
     level = level_for(np.sum(stiffnesses, axis=0), STIFFNESS * stats.n_rows)
     # The strength of a usual feature counts as 1, so that a step size keeps its meaning.
     count = max(1.0, stats.n_entries / stats.n_slots)
-    usual = level * curvature * stats.typical_square * count ** (1 - _SHARE_POWER) / stats.n_rows
-    norms, _ = owners.run(
-        at_owners(_factors, level, max(usual, objective.penalty.l2) or 1.0), at_rows(_keep)
-    )
-    return (
-        objective.intercept_square * sum(norms) / stats.mean_square_norm
-        or objective.intercept_square
-    )
+    usual = level * entry * count ** (1 - _SHARE_POWER)
+    unit = max(usual, objective.penalty.l2)
+    norms, _ = owners.run(at_owners(_factors, level, unit), at_rows(_keep))
+    ratio = sum(norms) / stats.mean_square_norm if sum(norms) else 1.0
+    return objective.intercept_square * ratio
 
 
 class ColumnSteps(SolverState):
@@ -65,12 +63,12 @@ def _moments(worker: Worker, _: None) -> tuple[None, Array]:
     return None, np.hstack([worker.column_moments(SQUARE).values, Visits.of(worker).rows_of_slots])
 
 
-def _weigh(holding: Holding, moments: Array, curvature: float) -> tuple[Array, None]:
+def _weigh(holding: Holding, moments: Array, curvature: float, entry: float) -> tuple[Array, None]:
     (squares, counts), penalty = moments.T, holding.penalty
     own = penalty.l2 * column(penalty.weights, counts.size, 0.0)[:, 0]
     in_use = squares > 1e-290
     in_use[0] = False
-    curvatures = np.where(in_use, curvature * squares, 1.0)
+    curvatures = np.where(in_use, curvature * squares, entry)
     strengths = Strengths(curvatures, np.maximum(counts, 1), own, _SHARE_POWER)
     _Weighed(strengths, squares).keep_on(holding)
     return strengths.stiffnesses(in_use), None
