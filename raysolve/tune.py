@@ -15,7 +15,7 @@ from ray import tune
 from raysolve import checks, data
 from raysolve.api.inputs import checked_cluster, loaded, stays_remote
 from raysolve.api.solve import solve
-from raysolve.cluster.runtime import connect
+from raysolve.cluster.connection.runtime import connect
 from raysolve.cluster.shipping import require_everywhere
 from raysolve.data.matrix import checked_matrix
 from raysolve.data.storage import Location, locate

@@ -23,7 +23,7 @@ from raysolve.jit import Array
 from raysolve.problem.penalty import Penalty
 from raysolve.shards.feature_order import order_features
 from raysolve.shards.shard import build_shard
-from raysolve.shards.sharing_plan import FEW_THREADS
+from raysolve.shards.sharing.plan import FEW_THREADS
 from raysolve.shards.worker import Worker
 from raysolve.solvers.kaczmarz import AcceleratedKaczmarz, Kaczmarz
 from raysolve.solvers.settings import Settings

@@ -1,3 +1,3 @@
 """Fits on Ray: actors, placement, loading and recovery. Private, apart from `ClusterOptions`."""
 
-from raysolve.cluster import forks  # noqa: F401  (it has to see forks that precede any fit)
+from raysolve.cluster.connection import forks  # noqa: F401  (it has to see forks that precede any fit)

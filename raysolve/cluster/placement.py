@@ -15,9 +15,9 @@ from ray.util.scheduling_strategies import (
 )
 
 from raysolve.cluster.calls import Lost
-from raysolve.cluster.internals import free_resources
+from raysolve.cluster.connection.internals import free_resources
+from raysolve.cluster.connection.runtime import is_embedded
 from raysolve.cluster.options import ClusterOptions, Request
-from raysolve.cluster.runtime import is_embedded
 from raysolve.errors import ClusterError
 from raysolve.threads import available_cores
 

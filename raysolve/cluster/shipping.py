@@ -7,10 +7,10 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from raysolve.cluster import internals
 from raysolve.cluster.calls import gather
+from raysolve.cluster.connection import internals
+from raysolve.cluster.connection.runtime import is_embedded
 from raysolve.cluster.placement import Bundle, Placement
-from raysolve.cluster.runtime import is_embedded
 from raysolve.errors import ClusterError
 
 _PACKAGE = Path(__file__).parents[1]

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from raysolve.cluster.actors import ActorGroup, Seat, dismiss, responsive
 from raysolve.cluster.calls import Lost, NotOnNode
+from raysolve.cluster.connection.runtime import connect
 from raysolve.cluster.options import ClusterOptions, Request
-from raysolve.cluster.runtime import connect
 from raysolve.errors import ClusterError
 
 T = TypeVar("T")

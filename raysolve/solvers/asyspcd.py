@@ -11,10 +11,11 @@ from raysolve.kernels.rows import Rows
 from raysolve.kernels.updates.clock import Clock
 from raysolve.kernels.updates.coordinate import Blocks, descend_blocks
 from raysolve.kernels.updates.replica import Replica
-from raysolve.shards import sharing
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.shard import as_sparse, frozen_rows
-from raysolve.shards.sharing_plan import SharingPlan
+from raysolve.shards.sharing.order import pass_shares, shuffled
+from raysolve.shards.sharing.plan import SharingPlan
+from raysolve.shards.sharing.sweeper import Sweeper
 from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers.base import Solver, Support, losses_where
 from raysolve.solvers.settings import Settings, derived_seed
@@ -97,7 +98,7 @@ def _run_epoch(worker: Worker, blocks: Blocks, passes: float, seed: int) -> Arra
     params, count = worker.params.copy(), blocks.steps.size
     blocks = Blocks(np.array(blocks.starts), np.array(blocks.steps))
     plan = SharingPlan.atomic(worker.threads.count)
-    sweeper = sharing.Sweeper(worker.threads, worker.margins.reshape(-1, 1), plan)
+    sweeper = Sweeper(worker.threads, worker.margins.reshape(-1, 1), plan)
     size = (2 + int(np.diff(blocks.starts).max())) * params.shape[1]
     by_slot = _Transposed.of(worker).examples
     kernel = partial(descend_blocks, by_slot, worker.loss_terms, worker.penalty.terms)
@@ -105,8 +106,8 @@ def _run_epoch(worker: Worker, blocks: Blocks, passes: float, seed: int) -> Arra
     def work(margins: Replica, clock: Clock) -> None:
         kernel(blocks, params, scratch(size), margins, clock)
 
-    for done, share in enumerate(sharing.pass_shares(passes)):
-        order = sharing.shuffled(count, derived_seed(seed, done), worker.threads)
+    for done, share in enumerate(pass_shares(passes)):
+        order = shuffled(count, derived_seed(seed, done), worker.threads)
         order = order[: math.ceil(share * count)]
         worker.activity += sweeper.sweep(order, work, seed, worker.shard.n_entries / count)[1]
     return params

@@ -9,9 +9,10 @@ from raysolve.jit import Array, frozen
 from raysolve.kernels.rows import Examples
 from raysolve.kernels.updates import kaczmarz
 from raysolve.problem.penalty import inner
-from raysolve.shards import sharing
-from raysolve.shards.lockstep import Work
-from raysolve.shards.sharing_plan import FEW_THREADS, SharingPlan, plan_for
+from raysolve.shards.sharing.lockstep import Work
+from raysolve.shards.sharing.order import shuffled
+from raysolve.shards.sharing.plan import FEW_THREADS, SharingPlan, plan_for
+from raysolve.shards.sharing.sweeper import Sweeper
 from raysolve.shards.worker import Worker
 from raysolve.solvers.settings import derived_seed
 
@@ -52,9 +53,9 @@ class Kaczmarz:
             self.step /= 2
             self._restart()
 
-    def _make_sweeper(self) -> sharing.Sweeper:
+    def _make_sweeper(self) -> Sweeper:
         threads = self._worker.threads
-        return sharing.Sweeper(threads, self.x, SharingPlan.atomic(threads.count))
+        return Sweeper(threads, self.x, SharingPlan.atomic(threads.count))
 
     def _move(self, seed: int, target: float | None) -> None:
         worker, shard, steps = self._worker, self._worker.shard, self.step * self._inverse_norms
@@ -70,7 +71,7 @@ class Kaczmarz:
 
     def _sweep(self, work: Work, seed: int) -> None:
         worker, shard = self._worker, self._worker.shard
-        order = sharing.shuffled(shard.n_rows, seed, worker.threads)
+        order = shuffled(shard.n_rows, seed, worker.threads)
         worker.activity += self._sweeper.sweep(order, work, seed, shard.n_entries / shard.n_rows)[1]
 
     def _note(self, residual: float) -> None:
@@ -93,13 +94,13 @@ class AcceleratedKaczmarz(Kaczmarz):
         self._root, self._passes = 1.0, 0  # of the eigenvalue; since it was last checked
         self._checked_at = self.residual
 
-    def _make_sweeper(self) -> sharing.Sweeper:
+    def _make_sweeper(self) -> Sweeper:
         worker, cells = self._worker, self._pairs.reshape(-1, 1)
         plan = plan_for(worker, "auto", cells)
         # Only one damping for all slots keeps the sum of the changes in the row space.
         if plan.threads > FEW_THREADS or 0 < plan.private < len(self._pairs):
             plan = SharingPlan.atomic(worker.threads.count)
-        sweeper = sharing.Sweeper(worker.threads, cells, plan, outputs=2)
+        sweeper = Sweeper(worker.threads, cells, plan, outputs=2)
         sweeper.damp(plan.damping)
         return sweeper
 

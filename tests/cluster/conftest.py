@@ -14,8 +14,9 @@ import scipy.sparse as sp
 from ray.cluster_utils import Cluster
 
 from raysolve.api.inputs import open_executor
-from raysolve.cluster import internals, pool
-from raysolve.cluster.private_ray import loopback_settings
+from raysolve.cluster import pool
+from raysolve.cluster.connection import internals
+from raysolve.cluster.connection.private_ray import loopback_settings
 from raysolve.losses import LOSSES
 
 

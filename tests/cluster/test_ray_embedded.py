@@ -17,7 +17,7 @@ import pytest
 from scripts import session, start, wait_until
 
 import raysolve
-from raysolve.cluster.private_ray import PrivateRay
+from raysolve.cluster.connection.private_ray import PrivateRay
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
@@ -146,7 +146,7 @@ def test_sigterm_at_any_moment_leaves_nothing(tmp_path, scratch, running, whom):
 def test_a_ray_of_ones_own_can_follow_and_a_fork_of_it_is_refused(tmp_path, scratch):
     script = """
 import atexit, glob, pathlib, pytest, ray
-from raysolve.cluster import internals, private_ray, runtime
+from raysolve.cluster.connection import internals, private_ray, runtime
 for _ in range(2):
     assert raysolve.solve(X, y, n_workers=1).converged and runtime.is_embedded()
     ray.shutdown()

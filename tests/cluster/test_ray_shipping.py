@@ -11,7 +11,7 @@ import ray
 
 import raysolve
 import raysolve.tune
-from raysolve.cluster import internals
+from raysolve.cluster.connection import internals
 
 pytestmark = pytest.mark.sweep  # a copy that was sent compiles its kernels afresh
 

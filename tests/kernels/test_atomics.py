@@ -7,8 +7,9 @@ import pytest
 from raysolve.jit.intrinsics import atomic_add, atomic_swap
 from raysolve.kernels.updates import clock
 from raysolve.kernels.updates.replica import add
-from raysolve.shards.sharing import Sweeper, shuffled
-from raysolve.shards.sharing_plan import SharingPlan, plan_sharing
+from raysolve.shards.sharing.order import shuffled
+from raysolve.shards.sharing.plan import SharingPlan, plan_sharing
+from raysolve.shards.sharing.sweeper import Sweeper
 from raysolve.threads import Threads, private_bytes
 
 ADDS = 300_000

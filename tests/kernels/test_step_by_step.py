@@ -11,7 +11,7 @@ from problems import GROUPS, PENALTIES, planned, small
 from reference import Reference, loss_and_slopes
 
 from raysolve.jit.random import uniform
-from raysolve.shards.sharing import shuffled
+from raysolve.shards.sharing.order import shuffled
 from raysolve.solvers.settings import derived_seed
 from raysolve.threads import Threads
 

@@ -7,8 +7,8 @@ gap without a gradient pass. Accelerated, it takes columns of any weight too, an
 from typing import Any
 
 from raysolve.jit import Array
-from raysolve.shards import sharing
 from raysolve.shards.objective import Objective, Point
+from raysolve.shards.sharing.order import pass_shares
 from raysolve.shards.worker import Worker
 from raysolve.solvers.base import LOST_IN_ROUNDING, Solver, Support, losses_where
 from raysolve.solvers.dual.state import DualState
@@ -78,7 +78,7 @@ def _restrain(worker: Worker) -> None:
 
 def _run_epoch(worker: Worker, passes: float | None, target: float, seed: int) -> Point:
     state = DualState.of(worker)
-    shares = sharing.pass_shares(passes) if passes else state.forecast.shares_to_reach(target)
+    shares = pass_shares(passes) if passes else state.forecast.shares_to_reach(target)
     for done, share in enumerate(shares):
         state.sweep(share, derived_seed(seed, done))
     return state.evaluate()

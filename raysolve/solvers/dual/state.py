@@ -15,11 +15,12 @@ from raysolve.kernels.updates.clock import Clock
 from raysolve.kernels.updates.multinomial_dual import RowSpace, ascend_classes
 from raysolve.kernels.updates.replica import Replica
 from raysolve.problem.penalty import column, inner
-from raysolve.shards import sharing
-from raysolve.shards.crowding import Crowding
 from raysolve.shards.objective import Point
 from raysolve.shards.products import Product, blocks
-from raysolve.shards.sharing_plan import SharingPlan, plan_for
+from raysolve.shards.sharing.crowding import Crowding
+from raysolve.shards.sharing.order import block_size, shuffled
+from raysolve.shards.sharing.plan import SharingPlan, plan_for
+from raysolve.shards.sharing.sweeper import Sweeper
 from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers.dual.bound import dual_value
 from raysolve.solvers.dual.centre import Momentum
@@ -67,11 +68,11 @@ class DualState(SolverState):
             plan = replace(
                 plan, damping_share=_DAMPING_SHARE_WITH_L1 if penalty.l1 else _DAMPING_SHARE
             )
-        self._sweeper = sharing.Sweeper(worker.threads, cells, plan, width)
+        self._sweeper = Sweeper(worker.threads, cells, plan, width)
         self._amplification = 1.0 if plan.adds else plan.damping
         self._sweeper.damp(self._amplification)
         alone = SharingPlan(1, 0, plain=True, in_caller=True)
-        self._serial = sharing.Sweeper(worker.threads, cells, alone)
+        self._serial = Sweeper(worker.threads, cells, alone)
         trusted_move = math.inf if loss.quadratic else 0.2 * loss.never_flat
         relaxation = _RELAXATION if centred and loss.bounded_curvature else 1.0
         norms, empty = frozen(shard.square_norms), np.zeros(0)
@@ -118,8 +119,8 @@ class DualState(SolverState):
         if self._passes:
             self._move_centre()
         self._passes += 1
-        block = sharing.block_size(shard, self._sweeper.plan)
-        order = sharing.shuffled(shard.n_rows, seed, worker.threads, block)
+        block = block_size(shard, self._sweeper.plan)
+        order = shuffled(shard.n_rows, seed, worker.threads, block)
         order = order[: math.ceil(share_of_rows * order.size)]
         gap = self._ascend(self._sweeper, order, seed)
         if self._notes.slacks.size and share_of_rows == 1:
@@ -283,7 +284,7 @@ class DualState(SolverState):
 
     # Passes
 
-    def _ascend(self, sweeper: sharing.Sweeper, order: Array, seed: int) -> float:
+    def _ascend(self, sweeper: Sweeper, order: Array, seed: int) -> float:
         worker, shard = self._worker, self._worker.shard
         rule = self._rule._replace(amplification=1.0 if sweeper.plan.plain else self._amplification)
         due = self._passes >= self._next_revision  # only a revision reads the curvatures

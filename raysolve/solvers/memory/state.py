@@ -13,11 +13,12 @@ from raysolve.kernels.updates.memory import COEFFICIENT, MEAN, SHRINK, STEP
 from raysolve.kernels.updates.replica import Replica
 from raysolve.kernels.updates.thresholding import descend_and_threshold
 from raysolve.problem.penalty import column
-from raysolve.shards import sharing
-from raysolve.shards.crowding import Crowding
 from raysolve.shards.objective import Objective
 from raysolve.shards.owners import narrowed
-from raysolve.shards.sharing_plan import SharingPlan, plan_for
+from raysolve.shards.sharing.crowding import Crowding
+from raysolve.shards.sharing.order import block_size, pass_shares, shuffled
+from raysolve.shards.sharing.plan import SharingPlan, plan_for
+from raysolve.shards.sharing.sweeper import Sweeper
 from raysolve.shards.worker import Partial, SolverState, Worker
 from raysolve.solvers.memory.column_steps import ColumnSteps
 from raysolve.solvers.memory.outer.slots import Span
@@ -144,7 +145,7 @@ class MemoryState(SolverState):
             plan = SharingPlan.atomic(worker.threads.count)
         else:
             plan = plan_for(worker, settings.sharing, self._table, settings.simulated_threads)
-        self._sweeper = sharing.Sweeper(worker.threads, self._table, plan, outputs)
+        self._sweeper = Sweeper(worker.threads, self._table, plan, outputs)
         self._crowding = Crowding(worker, plan.lags(pass_length)) if plan.adds else None
         # Rare features seldom change in two threads at once, so their changes count nearly whole.
         shared = np.minimum(counts[: plan.private, 0] / (4 * plan.threads), 1)
@@ -192,12 +193,12 @@ class MemoryState(SolverState):
         worker, length = self._worker, self._visits.pass_length
         work = self._kernel(plan)
         entries = worker.shard.n_entries / worker.shard.n_rows * max(1, plan.refreshed)
-        usual = sharing.block_size(worker.shard, self._sweeper.plan)
+        usual = block_size(worker.shard, self._sweeper.plan)
         block = usual if self._visits.rows is None else 1
         stop_chance = 1 / (plan.mean_passes_to_stop * length) if plan.mean_passes_to_stop else 0
-        for done, share in enumerate(sharing.pass_shares(plan.passes)):
+        for done, share in enumerate(pass_shares(plan.passes)):
             seed = derived_seed(plan.seed, worker.index, done)
-            order = sharing.shuffled(length, seed, worker.threads, block)
+            order = shuffled(length, seed, worker.threads, block)
             if self._visits.rows is not None:
                 order = self._visits.rows[order]
             order = order[: max(1, round(share * length))]

@@ -297,7 +297,7 @@ def _study(
 
 def _oversubscribed(setting: Setting) -> bool:
     if setting.n_workers:
-        from raysolve.cluster.runtime import is_embedded
+        from raysolve.cluster.connection.runtime import is_embedded
 
         if not is_embedded():  # any other Ray runs a fit only on cores that it has reserved
             return False

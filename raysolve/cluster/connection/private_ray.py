@@ -14,7 +14,7 @@ from pathlib import Path
 
 import ray
 
-from raysolve.cluster import internals
+from raysolve.cluster.connection import internals
 from raysolve.errors import ClusterError
 from raysolve.threads import machine_cores
 

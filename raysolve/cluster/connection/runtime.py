@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 
 import ray
 
-from raysolve.cluster import forks, internals
-from raysolve.cluster.private_ray import PrivateRay
+from raysolve.cluster.connection import forks, internals
+from raysolve.cluster.connection.private_ray import PrivateRay
 from raysolve.errors import ClusterError, InputError
 
 _EMBEDDED = "local"

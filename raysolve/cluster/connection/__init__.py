@@ -1,0 +1,1 @@
+"""Reaching a Ray: joining one, or starting a private one."""

@@ -1,0 +1,1 @@
+"""How the threads of one worker share a table."""
