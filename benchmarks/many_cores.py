@@ -8,6 +8,7 @@ to the default tolerance, with the threads in lockstep on one core. The others a
 
 import statistics
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -45,10 +46,22 @@ def serial():
 
 
 def two():
+    """Beside each fit, two bare products side by side show what the second core is worth."""
     for name in ("flights", "reviews", "clicks"):
-        fit = partial(raysolve.solve, *workloads.load(name))
-        one, both = medians(partial(fit, n_threads=1), partial(fit, n_threads=2), repeats=9)
-        print(f"{name}: two threads give {one / both:.2f}x", flush=True)
+        X, y = workloads.load(name)
+        fits = (partial(raysolve.solve, X, y, n_threads=count) for count in (1, 2))
+        vectors = np.ones((2 * max(1, 10**8 // X.nnz), X.shape[1]))
+        with ThreadPoolExecutor(1) as lone, ThreadPoolExecutor(2) as pair:
+            products = (partial(multiply, pool, X, vectors) for pool in (lone, pair))
+            one, both, alone, beside = medians(*fits, *products, repeats=9)
+        print(
+            f"{name}: two threads give {one / both:.2f}x; bare products {alone / beside:.2f}x",
+            flush=True,
+        )
+
+
+def multiply(pool, X, vectors):
+    return list(pool.map(X.dot, vectors))
 
 
 def kaczmarz():

@@ -18,10 +18,13 @@ from raysolve.solvers.settings import derived_seed
 
 _MOST_PASSES = 5  # in an epoch that nobody follows
 _LEAST_ROOT = 1e-4
+_CACHED_BYTES, _BLOCK = 16 << 20, 8
 
 
 class Kaczmarz:
     """Starts from zero. It then stays in the row space, whose one solution has the least norm."""
+
+    _block = 1  # neighbouring rows that are taken together
 
     def __init__(self, worker: Worker, b: Array, whole_row: bool, step: float | None) -> None:
         shard = worker.shard
@@ -71,7 +74,7 @@ class Kaczmarz:
 
     def _sweep(self, work: Work, seed: int) -> None:
         worker, shard = self._worker, self._worker.shard
-        order = shuffled(shard.n_rows, seed, worker.threads)
+        order = shuffled(shard.n_rows, seed, worker.threads, self._block)
         worker.activity += self._sweeper.sweep(order, work, seed, shard.n_entries / shard.n_rows)[1]
 
     def _note(self, residual: float) -> None:
@@ -93,6 +96,10 @@ class AcceleratedKaczmarz(Kaczmarz):
         super().__init__(worker, b, whole_row=True, step=None)
         self._root, self._passes = 1.0, 0  # of the eigenvalue; since it was last checked
         self._checked_at = self.residual
+        if (
+            worker.shard.nbytes > _CACHED_BYTES
+        ):  # single rows would leave a thread waiting on memory
+            self._block = _BLOCK
 
     def _make_sweeper(self) -> Sweeper:
         worker, cells = self._worker, self._pairs.reshape(-1, 1)

@@ -319,18 +319,6 @@ def test_auto_takes_the_cores_that_others_leave(nodes):
 
 
 @pytest.mark.sweep
-def test_fits_inside_tasks_that_hold_every_cpu_do_not_starve(nodes, rows):
-    @ray.remote(num_cpus=1)
-    def fit(X, y):
-        while ray.available_resources().get("CPU") and time.time() < start_by:
-            time.sleep(0.05)
-        return raysolve.solve(X, y, loss="squared", n_workers=2, n_threads=1).objective
-
-    start_by = time.time() + 10
-    expected = raysolve.solve(*rows, loss="squared").objective
-    assert ray.get([fit.remote(*rows) for _ in range(3)]) == pytest.approx([expected] * 3)
-
-
 def test_the_command_line_joins_by_address(nodes, rows, tmp_path):
     X, y = rows[0], rows[1] > 0
     dump_svmlight_file(X, y, str(tmp_path / "rows.svm"))
@@ -340,6 +328,21 @@ def test_the_command_line_joins_by_address(nodes, rows, tmp_path):
     assert json.loads(output)["objective"] == pytest.approx(raysolve.solve(X, y).objective)
     assert raysolve.load(tmp_path / "model").settings["n_workers"] == 2
     nodes.assert_idle()
+
+
+@pytest.mark.sweep
+def test_fits_inside_tasks_that_hold_every_cpu_do_not_starve(nodes, rows):
+    """Last of those with nodes, since the tasks' actors go on idling."""
+
+    @ray.remote(num_cpus=1)
+    def fit(X, y):
+        while ray.available_resources().get("CPU") and time.time() < start_by:
+            time.sleep(0.05)
+        return raysolve.solve(X, y, loss="squared", n_workers=2, n_threads=1).objective
+
+    start_by = time.time() + 10
+    expected = raysolve.solve(*rows, loss="squared").objective
+    assert ray.get([fit.remote(*rows) for _ in range(3)]) == pytest.approx([expected] * 3)
 
 
 @pytest.mark.parametrize(

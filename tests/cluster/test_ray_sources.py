@@ -161,6 +161,7 @@ def test_a_bad_line_on_a_worker_is_a_plain_input_error(nodes, sorted_file):
     nodes.assert_idle()
 
 
+@pytest.mark.sweep
 def test_a_file_that_changed_before_a_reload_is_noticed(nodes, sorted_file):
     source, loss = raysolve.read(sorted_file), LOSSES["logistic"]
     with open_executor(source, None, None, loss, 1, 1) as opened:
@@ -212,7 +213,8 @@ def test_retries_are_bounded_and_the_checkpoint_resumes_anywhere(nodes, sorted_f
 
 def test_a_workers_own_exception_reaches_the_caller(nodes, rows):
     def sabotage(actor):
-        actor._worker.gradient = actor._worker.accumulate = lambda *_: 1 / 0
+        [worker] = actor._team.workers
+        worker.gradient = worker.accumulate = lambda *_: 1 / 0
 
     options = checked_fit_options({"loss": "squared", "l2": 0.01, "solver": "fista", "seed": 0})
     with open_executor(*rows, None, options.loss, 1, 1) as opened:

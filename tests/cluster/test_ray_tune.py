@@ -64,6 +64,7 @@ def test_asha_stops_poor_trials_and_the_best_model_comes_back(nodes, rows, tmp_p
     assert len(events.Scalars("convergence/objective")) == best.n_epochs
 
 
+@pytest.mark.sweep
 def test_two_worker_trials_run_on_two_cpus_and_resume(nodes, rows, tmp_path):
     X, y = rows[0], rows[1] > 0
     crashed = tmp_path / "crashed"

@@ -201,6 +201,7 @@ raysolve.solve(X, y, solver="kromagnon", n_workers=2, n_threads=1, log_dir="fit"
 """
 
 
+@pytest.mark.sweep
 def test_workers_are_timed_and_their_logs_reach_the_caller(problem, tmp_path, events):
     sp.save_npz(tmp_path / "X.npz", problem[0])
     np.save(tmp_path / "y.npy", problem[1])
