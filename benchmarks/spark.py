@@ -4,7 +4,7 @@
 
 It needs pyspark and Java (Debian's default-jre-headless). Both engines are started and warmed up
 first. raysolve stops by its own proof of 1e-6. Spark is told beforehand how many iterations get
-it there.
+it there. If it is not there within its limit, that run is timed, and the ratio is a lower bound.
 """
 
 import os
@@ -19,6 +19,7 @@ from pyspark.sql import SparkSession
 import raysolve
 
 TARGET = 1e-6
+MOST_ITERATIONS = {"late": 300, "clicks": 40}
 
 
 def timed(fit, *arguments):
@@ -40,9 +41,9 @@ def race(spark, name):
         model = LogisticRegression(maxIter=iterations, **settings).fit(rows)
         return np.array(model.summary.objectiveHistory) / exact.objective - 1
 
-    errors = theirs(300)
-    needed = int(np.argmax(errors <= TARGET)) or len(errors) - 1
-    spark_seconds, errors = timed(theirs, needed)
+    spark_seconds, errors = timed(theirs, needed := MOST_ITERATIONS[name])
+    if errors[-1] <= TARGET:
+        spark_seconds, errors = timed(theirs, needed := int(np.argmax(errors <= TARGET)))
     ours()
     seconds, result = timed(ours)
     print(
@@ -58,5 +59,5 @@ if __name__ == "__main__":
     builder = SparkSession.builder.master("local[2]").config("spark.ui.enabled", "false")
     with builder.config("spark.driver.memory", "8g").getOrCreate() as session:
         session.sparkContext.setLogLevel("ERROR")
-        for workload in sys.argv[1:] or ("late", "clicks"):
+        for workload in sys.argv[1:] or MOST_ITERATIONS:
             race(session, workload)
