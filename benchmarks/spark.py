@@ -57,6 +57,7 @@ def race(spark, name):
 if __name__ == "__main__":
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     builder = SparkSession.builder.master("local[2]").config("spark.ui.enabled", "false")
+    builder = builder.config("spark.ui.showConsoleProgress", "false")
     with builder.config("spark.driver.memory", "8g").getOrCreate() as session:
         session.sparkContext.setLogLevel("ERROR")
         for workload in sys.argv[1:] or MOST_ITERATIONS:
