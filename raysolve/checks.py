@@ -102,3 +102,22 @@ def weights(name: str, values: Any, size: int, what: str) -> Array:
     if size and array.min() < 0:
         raise InputError(f"{name} is negative at position {int(array.argmin())}")
     return array
+
+
+def is_no_offset(value: Any) -> bool:
+    return value is None or (isinstance(value, Real) and value == 0)
+
+
+def offsets(values: Any, n_rows: int) -> Array | None:
+    """One for each row, from as many or from one number. None if none is meant."""
+    if is_no_offset(values):
+        return None
+    if isinstance(values, str | bool):
+        advice = f" To name a column, use read(..., offset={values!r})." * isinstance(values, str)
+        raise InputError(f"offset must be a number for each row, not {values!r}.{advice}")
+    array = finite("offset", floats("offset", values))
+    if np.abs(array).max(initial=0) > 1e150:
+        raise InputError("offset has values too large to square in float64")
+    if array.ndim == 0:
+        return np.full(n_rows, array)
+    return np.ascontiguousarray(one_for_each("offset", array, n_rows, "rows"))

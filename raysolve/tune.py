@@ -53,7 +53,8 @@ def trainable(X: Any, y: Any = None, **options: Any) -> Callable[[dict[str, Any]
     _resources_for(options)
     cluster = checked_cluster(options.get("cluster"), "auto")
     options["cluster"] = replace(cluster, address=None)  # a trial is connected already
-    if not (options.get("n_workers") and stays_remote(X, y, options.get("sample_weight"))):
+    given = data.RowValues(y, options.get("sample_weight"), options.get("offset"))
+    if not (options.get("n_workers") and stays_remote(X, given)):
         X, options["validation"] = _shareable(X, y, options.get("validation"))
     connect(cluster.address)
     require_everywhere(cluster.placement_timeout)
@@ -126,7 +127,7 @@ def _shareable(X: Any, y: Any, validation: Any) -> tuple[Any, Any]:
             return checked_matrix(X, threads).X, validation
     if isinstance(validation, data.Source):
         held_out = data.load(validation, X.encoder)
-        validation = held_out.X, held_out.y, held_out.sample_weight
+        validation = held_out.X, held_out.y, held_out.sample_weight, held_out.offset
     return X, validation
 
 

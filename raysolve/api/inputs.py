@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +22,8 @@ from raysolve.engine.executor import (
 from raysolve.errors import InputError
 from raysolve.losses import Loss
 from raysolve.losses.targets import checked_classes, distinct_labels, encoded_targets
-from raysolve.model.predictor import labels_for
+from raysolve.model.offsets import check_offset
+from raysolve.model.predictor import row_values
 from raysolve.threads import Threads, available_cores
 
 if TYPE_CHECKING:
@@ -51,20 +51,23 @@ def open_executor(
     cluster: Any = None,
     n_shards: int = 1,
     holdout: data.Holdout | None = None,
+    offset: Any = None,
 ) -> Iterator[tuple[Executor, Threads]]:
     """Yield the executor, and this process's threads. Nothing of either outlives the block.
 
     A `holdout` is for data that the workers read.
     """
+    values = data.RowValues(y, sample_weight, offset)
+    check_offset(loss, X, offset)
     if isinstance(X, ResidentRows):
-        yield X.labelled(y, sample_weight, loss)
+        yield X.labelled(values, loss)
         return
     cluster, request = checked_cluster(cluster, n_workers), Request.of(n_workers, n_threads)
     with ExitStack() as stack:
         executor: Executor
         stack.enter_context(serial_blas())
         # The cluster's modules are imported late, since they import Ray.
-        if n_workers and stays_remote(X, y, sample_weight):
+        if n_workers and stays_remote(X, values):
             from raysolve.cluster.sources.training import SourceExecutor
 
             threads = stack.enter_context(Threads(n_threads or available_cores()))
@@ -73,9 +76,9 @@ def open_executor(
             stack.callback(executor.close)
             executor.load()
         else:
-            X, y, sample_weight, encoder = in_memory(X, y, sample_weight, loss, n_threads)
+            X, values, encoder = in_memory(X, values, loss, n_threads)
             threads = stack.enter_context(_threads_for(X, n_threads))
-            training = training_set(X, y, sample_weight, loss, encoder, threads)
+            training = labelled(checked_matrix(X, threads), values, loss, encoder)
             executor = LocalExecutor(training, threads, n_shards)
             if n_workers:
                 from raysolve.cluster.executor import MemoryExecutor
@@ -97,14 +100,14 @@ class ResidentRows:
             self._matrix = checked_matrix(X, self._threads)
             self._stack = stack.pop_all()
 
-    def labelled(self, y: Any, weights: Any, loss: Loss) -> tuple[Executor, Threads]:
+    def labelled(self, values: data.RowValues, loss: Loss) -> tuple[Executor, Threads]:
         from raysolve.cluster.executor import ResidentExecutor
 
-        data, threads = labelled(self._matrix, y, weights, loss), self._threads
+        rows, threads = labelled(self._matrix, values, loss), self._threads
         if self._executor is None:
-            self._executor = ResidentExecutor(data, threads, self._request, ClusterOptions())
+            self._executor = ResidentExecutor(rows, threads, self._request, ClusterOptions())
             self._stack.callback(self._executor.close)
-        self._executor.relabel(data)
+        self._executor.relabel(rows)
         return self._executor, threads
 
     def close(self) -> None:
@@ -116,10 +119,10 @@ def _threads_for(X: Any, n_threads: int | None) -> Threads:
     return Threads(n_threads or default_threads(entries, available_cores()))
 
 
-def stays_remote(X: Any, y: Any, sample_weight: Any) -> bool:
+def stays_remote(X: Any, given: data.RowValues) -> bool:
     """Whether workers can read this data for themselves: none of it is in the caller's memory."""
     lazy = isinstance(X, data.Source) and not data.is_frame(X.frame)
-    return (lazy or data.is_ray_dataset(X)) and y is None and sample_weight is None
+    return (lazy or data.is_ray_dataset(X)) and given.is_empty
 
 
 def loaded(X: Any, y: Any, n_threads: int | None) -> Any:
@@ -136,36 +139,27 @@ def loaded(X: Any, y: Any, n_threads: int | None) -> Any:
 
 
 def in_memory(
-    X: Any, y: Any, sample_weight: Any, loss: Loss, n_threads: int | None
-) -> tuple[Any, Any, Any, data.Encoder | None]:
-    dataset = loaded(X, y, n_threads)
+    X: Any, given: data.RowValues, loss: Loss, n_threads: int | None
+) -> tuple[Any, data.RowValues, data.Encoder | None]:
+    check_offset(loss, X, given.offsets)
+    dataset = loaded(X, given.targets, n_threads)
     if not isinstance(dataset, data.Dataset):
-        return dataset, y, sample_weight, None
-    if y is None:
-        y = labels_for(loss, dataset)
-    if sample_weight is None:
-        sample_weight = dataset.sample_weight
-    elif dataset.sample_weight is not None:
+        return dataset, given, None
+    if given.weights is not None and dataset.sample_weight is not None:
         raise InputError("give either sample_weight or a weight column, not both")
-    return as_matrix(dataset.X), y, sample_weight, dataset.encoder
+    return as_matrix(dataset.X), row_values(loss, dataset, given), dataset.encoder
 
 
-def training_set(
-    X: Any, y: Any, weights: Any, loss: Loss, encoder: data.Encoder | None, threads: Threads
+def labelled(
+    matrix: Matrix, given: data.RowValues, loss: Loss, encoder: data.Encoder | None = None
 ) -> TrainingSet:
-    if y is None:
-        raise InputError("y is missing")
-    return replace(labelled(checked_matrix(X, threads), y, weights, loss), encoder=encoder)
-
-
-def labelled(matrix: Matrix, y: Any, weights: Any, loss: Loss) -> TrainingSet:
-    y = checks.one_for_each("y", y, matrix.shape[0], "rows")
+    y, weights, offsets = given.checked(matrix.shape[0])
     if weights is not None:
-        weights = checks.weights("sample_weight", weights, len(y), "rows")
         unit = weight_unit(weights.min(), weights.max())
         weights = None if unit is None else weights / unit
     classes = checked_classes(loss, distinct_labels(y)) if loss.classifies else None
-    return TrainingSet(matrix, encoded_targets(loss, y, classes), weights, classes, None)
+    values = data.RowValues(encoded_targets(loss, y, classes), weights, offsets)
+    return TrainingSet(matrix, values, classes, encoder)
 
 
 def checked_init(init: Any, n_features: int, outputs: int) -> tuple[np.ndarray, np.ndarray]:

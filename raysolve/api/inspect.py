@@ -70,6 +70,7 @@ def inspect(
     loss: str = "logistic",
     fit_intercept: bool = True,
     sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     n_threads: int | None = None,
     **penalty: Any,
 ) -> Inspection:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from raysolve import checks, data
 from raysolve.api.sinks import sinks_for
 from raysolve.blas import serial_blas
+from raysolve.data import RowValues
 from raysolve.data.matrix import as_matrix, checked_matrix
 from raysolve.engine.executor import default_threads
 from raysolve.errors import ConvergenceWarning, InputError
@@ -166,7 +167,7 @@ class _System:
         self._A, self._start, self._target, self._settings = matrix.X, start, target, settings
         self._b = b - matrix.X @ start if start.any() else b
         self._features = order_features(matrix.column_counts, matrix.shape, Penalty(), threads)
-        self._worker = Worker(build_shard(matrix, b, None, self._features, threads), threads)
+        self._worker = Worker(build_shard(matrix, RowValues(b), self._features, threads), threads)
         self._history: list[EpochRecord] = []
         self._least_squares: tuple[Array, float] | None = None  # only if it is no solution
         self._consistent: bool | None = None

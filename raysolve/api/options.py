@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from raysolve import checks
 from raysolve.api.penalty import PenaltyOptions
 from raysolve.cluster.options import ClusterOptions
+from raysolve.data import RowValues
 from raysolve.errors import InputError
 from raysolve.losses import LOSSES, Loss
 from raysolve.options import checked_values, option
@@ -42,6 +43,10 @@ class ModelOptions:
     sample_weight: Any = option(
         None, "path", None, "A weight for each row, for data with no such column."
     )
+    offset: Any = option(None, None, None)  # the command line has that of `read`
+
+    def row_values(self, y: Any) -> RowValues:
+        return RowValues(y, self.sample_weight, self.offset)
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,6 +74,7 @@ def path(
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     fit_intercept: bool = True,
     sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     n_threads: int | None = None,
     n_workers: int | str | None = None,
     cluster: ClusterOptions | None = None,

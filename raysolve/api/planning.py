@@ -37,9 +37,10 @@ def open_fit(
 
     Without workers, `n_shards` shards take turns in this process, as workers would.
     """
-    weights, cores = options.model.sample_weight, options.cores
-    where = cores.n_threads, cores.n_workers, cores.cluster, n_shards
-    with open_executor(X, y, weights, options.loss, *where, holdout) as (executor, threads):
+    model, cores = options.model, options.cores
+    rows, where = (X, y, model.sample_weight), (cores.n_threads, cores.n_workers, cores.cluster)
+    opened = open_executor(*rows, options.loss, *where, n_shards, holdout, model.offset)
+    with opened as (executor, threads):
         yield plan_fit(executor, threads, options, n_shards)
 
 

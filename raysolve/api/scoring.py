@@ -6,6 +6,7 @@ from raysolve import data
 from raysolve.api.inputs import checked_cluster
 from raysolve.api.options import CoreOptions, checked
 from raysolve.cluster.options import Request
+from raysolve.errors import InputError
 from raysolve.model.predictor import Predictor
 from raysolve.model.scoring import LocalScorer, Scorer
 
@@ -17,6 +18,10 @@ def create_scorer(
     cluster = checked_cluster(cluster, n_workers)
     if cores.n_workers is None:
         return LocalScorer(predictor, source, cores.n_threads)
+    if predictor.offsets is not None:
+        raise InputError(
+            "workers read their own rows, so their offset must be a column, or one number for all"
+        )
     from raysolve.cluster.sources.scoring import RayScorer  # it imports Ray
 
     return RayScorer(predictor, source, Request.of(cores.n_workers, cores.n_threads), cluster)

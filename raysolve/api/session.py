@@ -243,6 +243,7 @@ class Session:
             "group_penalty": penalty.group_strength,
             "max_nonzero": penalty.max_nonzero,
             "fit_intercept": task.fit_intercept,
+            "offset": self._executor.summary.has_offsets,
             **vars(task.settings),
             "solver": setup.solver,
             "n_threads": setup.n_threads,

@@ -19,7 +19,7 @@ from raysolve.tracking.records import EpochRecord
 def solve_side_by_side(X: Any, problems: Sequence[Mapping[str, Any]]) -> list[Result]:
     """A result for each set of `solve`'s arguments, in this process and with no warning.
 
-    They may differ in `y`, `sample_weight`, `init` and the penalty's strengths.
+    They may differ in `y`, `sample_weight`, `offset`, `init` and the penalty's strengths.
     """
     options = [checked_fit_options(problem) for problem in problems]
     with open_fit(X, problems[0]["y"], options[0]) as (executor, features, task):
@@ -34,11 +34,10 @@ def solve_side_by_side(X: Any, problems: Sequence[Mapping[str, Any]]) -> list[Re
 
         def fit(index: int, threads: Threads) -> None:
             own = options[index]
-            data = labelled(
-                executor.data.matrix, problems[index]["y"], own.model.sample_weight, own.loss
-            )
+            given = own.model.row_values(problems[index]["y"])
+            data = labelled(executor.data.matrix, given, own.loss)
             alone = LocalExecutor(data, threads)
-            alone.adopt(features, [replace(shard, targets=data.targets, weights=data.weights)])
+            alone.adopt(features, [replace(shard, **data.values._asdict())])
             planned = plan_fit(alone, threads, own, features=features)
             monitoring = Monitoring(time.perf_counter(), callback=stop_on_ctrl_c, internal=True)
             results[index] = Session(*planned, monitoring).fit()

@@ -35,6 +35,7 @@ def solve(
     max_nonzero: int | None = None,
     fit_intercept: bool = True,
     sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     init: Any = None,
     solver: str = "auto",
     step_size: float | Literal["auto", "theory"] = "auto",
@@ -62,7 +63,7 @@ def solve(
 ) -> Result:
     """Fit a linear model, and certify how close it is to the optimum.
 
-    The objective is the weighted mean of ``loss(y, X @ w + b)``, plus
+    The objective is the weighted mean of ``loss(y, X @ w + b + offset)``, plus
     ``l1 * |w|_1 + l2 / 2 * |w|^2 + group_penalty * sum_g |w_g|_2``. ``b`` is never penalised.
 
     Parameters
@@ -89,6 +90,9 @@ def solve(
         At most so many coefficients are nonzero. This problem is not convex.
     fit_intercept : bool
     sample_weight : array, optional
+    offset : array, optional
+        A fixed term of each row's margin, such as the logarithm of an exposure. The model then
+        needs one to predict, too. For a column, see `read`.
     init : Result, array or (coef, intercept), optional
         Where to start, unless the empty model is better.
     solver : str
@@ -131,7 +135,7 @@ def solve(
         Ray workers; "auto" is one for each node. By default the fit runs in this process.
     cluster : ClusterOptions, optional
         Which Ray to use, how long to wait for it, and how many failures to survive.
-    validation : (X, y), (X, y, sample_weight), `read(...)` or Ray dataset, optional
+    validation : (X, y[, sample_weight[, offset]]), `read(...)` or Ray dataset, optional
         Held-out data, whose metrics go into each epoch's record. Workers score the last two.
     validation_fraction : float, optional
         Hold out this share of the rows instead, and of each class. They are drawn by `seed`,

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from raysolve import checks, data
+from raysolve import data
 from raysolve.api.inputs import in_memory, stays_remote
 from raysolve.api.options import FitOptions, ValidationOptions
 from raysolve.api.planning import PlannedFit, open_fit
@@ -18,8 +18,9 @@ from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import Loss
 from raysolve.model.metrics import checked_targets, metrics
+from raysolve.model.offsets import check_offset, offset_reader
 from raysolve.model.prediction import margins_of
-from raysolve.model.predictor import labels_for
+from raysolve.model.predictor import row_values
 
 _log = logging.getLogger("raysolve")
 
@@ -32,26 +33,24 @@ class Validation(Protocol):
 
 
 class LocalValidation:
-    def __init__(self, X: Any, y: Any, weights: Any, loss: Loss, summary: DataSummary) -> None:
+    def __init__(self, X: Any, values: data.RowValues, loss: Loss, summary: DataSummary) -> None:
         self.metric, self.repairs = loss.metric, data.Repairs()
-        if source := data.as_source(X):
-            dataset = data.load(source, summary.reader, need_target=y is None)
+        source = data.as_source(X)
+        reader = _reader(source, values.offsets, loss, summary)
+        if source:
+            dataset = data.load(source, reader, need_target=values.targets is None)
             self.repairs.add(dataset)
-            X, y = dataset.X, labels_for(loss, dataset) if y is None else y
-            weights = dataset.sample_weight if weights is None else weights
-        if y is None:
+            X, values = dataset.X, row_values(loss, dataset, values)
+        if values.targets is None:
             raise InputError("validation has no labels; pass (X, y)")
         self._X, self._loss = as_matrix(X, "the validation X"), loss
         with _in_the_validation_set():
-            rows = len(margins_of(self._X, np.zeros(summary.shape[1]), 0.0))
-            y = checks.one_for_each("y", y, rows, "rows")
+            n_rows = len(margins_of(self._X, np.zeros(summary.shape[1]), 0.0))
+            y, self._weights, self._offsets = values.checked(n_rows)
             self._targets = checked_targets(loss, y, summary.classes)
-            if weights is not None:
-                weights = checks.weights("sample_weight", weights, rows, "rows")
-        self._weights = weights
 
     def measure(self, coef: Array, intercept: Any) -> dict[str, float]:
-        margins = margins_of(self._X, coef, intercept)
+        margins = margins_of(self._X, coef, intercept, self._offsets)
         return metrics(self._loss, margins, self._targets, self._weights)
 
 
@@ -64,9 +63,10 @@ def open_validated_fit(
     if fraction := asked.validation_fraction:
         # Without a seed the split is still always the same, so that a checkpoint can resume.
         holdout = data.Holdout(fraction, seed or 0, options.loss.classifies)
-        if not (options.cores.n_workers and stays_remote(X, y, options.model.sample_weight)):
-            (X, y, weights), held_out = _split(X, y, options, holdout)
-            options = options._replace(model=replace(options.model, sample_weight=weights))
+        if not (options.cores.n_workers and stays_remote(X, options.model.row_values(y))):
+            (X, y, weights, offsets), held_out = _split(X, y, options, holdout)
+            model = replace(options.model, sample_weight=weights, offset=offsets)
+            options = options._replace(model=model)
             holdout = None
     with open_fit(X, y, options, holdout=holdout) as fit:
         if holdout:
@@ -77,18 +77,32 @@ def open_validated_fit(
 
 def _validation(fit: PlannedFit, held_out: Any, options: FitOptions) -> Validation:
     parts = list(held_out) if isinstance(held_out, tuple | list) else [held_out]
-    if not 1 <= len(parts) <= 3:
-        raise InputError("validation must be (X, y), (X, y, sample_weight) or read(...)")
-    X, y, weights = parts + [None] * (3 - len(parts))
-    if options.cores.n_workers and stays_remote(X, y, weights):
+    if not 1 <= len(parts) <= 4:
+        raise InputError(
+            "validation must be (X, y), (X, y, sample_weight), (X, y, sample_weight, offset) or "
+            "read(...)"
+        )
+    X, values = parts[0], data.RowValues(*parts[1:])
+    if options.cores.n_workers and stays_remote(X, values):
         from raysolve.cluster.calls import NotOnNode
 
+        _reader(data.as_source(X), None, options.loss, fit.executor.summary)
         try:
             with _in_the_validation_set():
                 return _on_workers(fit, data.as_source(X))
         except NotOnNode as absence:
             _log.warning("Validating in this process. Otherwise, %s", absence)
-    return LocalValidation(X, y, weights, options.loss, fit.executor.summary)
+    return LocalValidation(X, values, options.loss, fit.executor.summary)
+
+
+def _reader(
+    source: data.Source | None, offset: Any, loss: Loss, summary: DataSummary
+) -> data.Encoder:
+    """The encoder of the held-out rows, which must have offsets if the training rows do."""
+    with _in_the_validation_set():
+        check_offset(loss, source, offset)
+        advice = "Pass (X, y, sample_weight, offset), or name their column in read"
+        return offset_reader(summary.reader, source, offset, summary.has_offsets, advice)
 
 
 def _on_workers(fit: PlannedFit, source: data.Source | None) -> Validation:
@@ -110,24 +124,19 @@ def _on_workers(fit: PlannedFit, source: data.Source | None) -> Validation:
 
 def _split(
     X: Any, y: Any, options: FitOptions, holdout: data.Holdout
-) -> tuple[tuple[Any, Any, Any], tuple[Any, Any, Any]]:
-    """`X`, `y` and the weights of the training rows, and of those held out."""
+) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """`X`, `y`, the weights and the offsets of the training rows, and of those held out."""
     held, n_threads = None, options.cores.n_threads
+    check_offset(options.loss, X, options.model.offset)
     if source := data.as_source(X):
         if y is not None and source.target:
             raise InputError("give either y or a target column, not both")
         X, held = data.load_split(source, *holdout, y=y, n_threads=n_threads)
-    X, y, weights, encoder = in_memory(X, y, options.model.sample_weight, options.loss, n_threads)
-    if y is None:
-        raise InputError("y is missing")
-    y = checks.one_for_each("y", y, X.shape[0], "rows")
-    if weights is not None:
-        weights = checks.weights("sample_weight", weights, len(y), "rows")
+    X, values, encoder = in_memory(X, options.model.row_values(y), options.loss, n_threads)
+    values = values.checked(X.shape[0])
     if held is None:
-        held = holdout.draw([data.Strata.of_targets(y, holdout.stratify)], "X")
-    training, held_out = (
-        (X[rows], y[rows], None if weights is None else weights[rows]) for rows in (~held, held)
-    )
+        held = holdout.draw([data.Strata.of_targets(values.targets, holdout.stratify)], "X")
+    training, held_out = ((X[rows], *values.take(rows)) for rows in (~held, held))
     if encoder:
         return (data.Dataset(training[0], None, None, encoder), *training[1:]), held_out
     return training, held_out

@@ -29,7 +29,7 @@ _START_SECONDS = 60
 _ANSWER_SECONDS = 30
 
 
-# Fields to replace in a stored shard: its targets and weights, or none.
+# Fields to replace in a stored shard: its targets, weights and offsets, or none.
 Labels = Mapping[str, Array | None]
 
 

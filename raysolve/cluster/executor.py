@@ -11,6 +11,7 @@ from raysolve.cluster.actors import ActorGroup, Labels
 from raysolve.cluster.calls import Ref
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.supervisor import Supervisor
+from raysolve.data import RowValues
 from raysolve.engine.executor import DataSummary, TrainingSet
 from raysolve.engine.task import Epoch, FitState, Run, Setup, Task
 from raysolve.errors import ClusterError, InputError
@@ -138,14 +139,14 @@ class MemoryExecutor(RayExecutor):
 
 
 class ResidentExecutor(MemoryExecutor):
-    """For fits of one matrix with other targets or weights. Only those are sent for each."""
+    """For fits of one matrix with other targets, weights or offsets. Only those are sent."""
 
     def relabel(self, data: TrainingSet) -> None:
         self._data, self.summary = data, data.summary
 
     def _make_shards(self, features: FeatureOrder, task: Task) -> list[Ref]:
         # With the rows' numbers for targets, a shard tells which rows it was dealt.
-        numbered = replace(self._data, targets=np.arange(self.summary.shape[0]), weights=None)
+        numbered = replace(self._data, values=RowValues(np.arange(self.summary.shape[0])))
         self._rows, shards = list[Array](), []
         for shard in numbered.shards(features, task, self.supervisor.actors().sizes, self._threads):
             self._rows.append(shard.targets)
@@ -153,8 +154,4 @@ class ResidentExecutor(MemoryExecutor):
         return shards
 
     def _labels(self, n_shards: int) -> list[Labels]:
-        targets, weights = self._data.targets, self._data.weights
-        return [
-            {"targets": targets[rows], "weights": None if weights is None else weights[rows]}
-            for rows in self._rows
-        ]
+        return [self._data.values.take(rows)._asdict() for rows in self._rows]

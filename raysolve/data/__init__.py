@@ -1,6 +1,6 @@
 """Readers and encoders: from files and frames to matrices. Private, apart from `read`."""
 
-from raysolve.data.dataset import Dataset, Repairs, concatenate
+from raysolve.data.dataset import Dataset, Repairs, RowValues, concatenate
 from raysolve.data.encoder import Encoder, IndexEncoder, TableEncoder
 from raysolve.data.encoding.part_statistics import Summary, Survey
 from raysolve.data.export import spreadsheet_safe
@@ -40,6 +40,7 @@ __all__ = [
     "Parsed",
     "Part",
     "Repairs",
+    "RowValues",
     "Source",
     "Strata",
     "Summary",

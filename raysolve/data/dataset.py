@@ -3,16 +3,41 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from raysolve import checks
 from raysolve.data.csr import narrowed
 from raysolve.data.encoder import LABEL_DTYPES, Encoder, TableEncoder
 from raysolve.data.messages import BadCell
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
+
+
+class RowValues(NamedTuple):
+    """What rows have besides their features, under the names that a shard gives it."""
+
+    targets: Any = None
+    weights: Any = None
+    offsets: Any = None
+
+    @property
+    def is_empty(self) -> bool:
+        return all(each is None for each in self)
+
+    def take(self, rows: Array) -> "RowValues":
+        return RowValues(*(None if each is None else each[rows] for each in self))
+
+    def checked(self, n_rows: int) -> "RowValues":
+        """As arrays, from the arguments `y`, `sample_weight` and `offset`."""
+        if self.targets is None:
+            raise InputError("y is missing")
+        targets, weights = checks.one_for_each("y", self.targets, n_rows, "rows"), self.weights
+        if weights is not None:
+            weights = checks.weights("sample_weight", weights, n_rows, "rows")
+        return RowValues(targets, weights, checks.offsets(self.offsets, n_rows))
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +49,7 @@ class Dataset:
     unseen: Counter[str] = field(default_factory=Counter)  # ignored entries, by column
     filled: Counter[str] = field(default_factory=Counter)  # missing numbers, by column
     non_numeric_label: BadCell | None = None  # the first that is not a number
+    offset: Array | None = None
 
     @property
     def n_unseen(self) -> int:
@@ -58,6 +84,7 @@ def empty_dataset(encoder: Encoder) -> Dataset:
         np.empty(0, LABEL_DTYPES[encoder.label_type]) if encoder.label_type else None,
         np.empty(0) if table and table.weight else None,
         encoder,
+        offset=np.empty(0) if table and table.offset_column else None,
     )
 
 
@@ -82,6 +109,7 @@ def concatenate(datasets: Sequence[Dataset]) -> Dataset:
         next(
             (dataset.non_numeric_label for dataset in datasets if dataset.non_numeric_label), None
         ),
+        _joined([dataset.offset for dataset in datasets]),
     )
 
 

@@ -36,6 +36,11 @@ class Encoder(ABC):
     def _check(self) -> None:
         """Raise ValueError if the fields contradict one another."""
 
+    @property
+    def model_version(self) -> int:
+        """The first version of the model file whose readers make the same rows with this."""
+        return 1
+
     def feature_names(self, indices: Iterable[int]) -> list[str]:
         wanted = [int(index) for index in indices]
         if wanted and not 0 <= min(wanted) <= max(wanted) < self.n_features:
@@ -122,6 +127,7 @@ class TableEncoder(Encoder):
     target: str | None = None
     weight: str | None = None
     label_type: LabelType | None = None
+    offset_column: str | None = None
 
     def __repr__(self) -> str:
         return f"<TableEncoder of {len(self.columns)} columns into {self.n_features} features>"
@@ -134,6 +140,10 @@ class TableEncoder(Encoder):
     @property
     def n_features(self) -> int:
         return self.offsets[-1] + self.hash_width
+
+    @property
+    def model_version(self) -> int:
+        return 2 if self.offset_column else 1
 
     @property
     def is_dense(self) -> bool:

@@ -31,6 +31,7 @@ class Parsed:
     """A part in memory. Keeping it from `survey` to `encode` saves reading it twice."""
 
     rows: "PositionalRows | TableRows"
+    offsets: Array | None = None  # given by the caller, for rows that have none of their own
 
     def survey(self, held: Array | None = None, categories: Collection[str] = ()) -> Survey:
         """Rows that are `held` out count for nothing in a table's categories and means."""
@@ -52,7 +53,7 @@ class Parsed:
 
     def encode(self, encoder: Encoder, *, need_target: bool = True) -> Dataset:
         """Without `need_target`, labels and weights that are absent or unfit come as None."""
-        from raysolve.data.encoding.labels import read_labels, read_weights
+        from raysolve.data.encoding.labels import read_labels, read_offsets, read_weights
 
         rows = self.rows
         if not rows.n_rows:  # a stretch of comments, or an empty block
@@ -68,7 +69,7 @@ class Parsed:
         if rows.weight:
             with nullcontext() if need_target or rows.source.weight else suppress(InputError):
                 dataset = replace(dataset, sample_weight=read_weights(rows.weight))
-        return dataset
+        return replace(dataset, offset=read_offsets(rows.offset) if rows.offset else self.offsets)
 
 
 def load(

@@ -17,8 +17,8 @@ MAX_LINE_BYTES = 2**26
 HASH_WIDTH = 2**20
 
 _TABLE_OPTIONS = {"target", "weight", "drop", "numeric", "categorical", "hashed", "crosses"}
-_TABLE_OPTIONS |= {"hash_width", "decimal"}
-_MATRIX_OPTIONS = {"target", "weight", "n_features"}
+_TABLE_OPTIONS |= {"offset", "hash_width", "decimal"}
+_MATRIX_OPTIONS = {"target", "weight", "offset", "n_features"}
 # Each format, and the options that mean something for it.
 FORMATS = {
     "svmlight": {"index_base", "n_features", "hash_width", "encoding"},
@@ -49,6 +49,7 @@ class Source:
     format: str | None = None
     target: str | None = None
     weight: str | None = None
+    offset: str | None = None
     drop: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
@@ -89,6 +90,7 @@ def read(
     format: str | None = None,
     target: str | os.PathLike[str] | None = None,
     weight: str | os.PathLike[str] | None = None,
+    offset: str | os.PathLike[str] | None = None,
     drop: Names = (),
     numeric: Names = (),
     categorical: Names = (),
@@ -116,6 +118,9 @@ def read(
     target, weight : str, optional
         The columns of labels and of sample weights. For a matrix: an entry of the `.npz`
         file (by default `y` and `sample_weight`), or the path of a vector.
+    offset : str, optional
+        The column of a fixed term of each row's margin; for a matrix, its entry or path.
+        A model remembers the column, and reads it again to predict.
     drop : list of str
         Columns that give no features of their own. Crosses may still use them.
     numeric, categorical, hashed : list of str
@@ -144,6 +149,8 @@ def read(
         format = _ALIASES.get(format, format)
         if format not in FORMATS:
             raise InputError(f"format must be one of {', '.join(FORMATS)}, not {format!r}")
+    if not isinstance(offset, str | os.PathLike | Integral | None) or offset == "":
+        raise InputError("read's offset names a column. Give the numbers to solve or predict.")
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
     if index_base not in (None, 0, 1):
@@ -167,6 +174,7 @@ def read(
         format=format,
         target=None if target is None else str(target),
         weight=None if weight is None else str(weight),
+        offset=None if offset is None else str(offset),
         drop=column_list(drop),
         numeric=column_list(numeric),
         categorical=column_list(categorical),

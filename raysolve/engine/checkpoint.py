@@ -16,8 +16,6 @@ from raysolve.solvers.settings import Settings
 
 FILE_NAME = "checkpoint.raysolve"
 
-# It also rises with the model's version. Add a fixture to tests/fixtures with each new one.
-_VERSION = 1
 _PLAIN_FIELDS = "fingerprint", "asked", "ended", "step_size"
 _OBJECTIVE = "loss", "l1", "l2", "group_penalty", "fit_intercept"
 
@@ -122,9 +120,9 @@ class CheckpointFolder:
         try:
             with (
                 self._file.open() as file,
-                read_archive(file, self.name, "checkpoint", _VERSION) as (header, arrays),
+                read_archive(file, self.name, "checkpoint", storage.NEWEST_VERSION) as parts,
             ):
-                return _from_parts(header, arrays)
+                return _from_parts(*parts)
         except FileNotFoundError:
             return None
         except PermissionError:
@@ -134,8 +132,9 @@ class CheckpointFolder:
 
     def write(self, checkpoint: Checkpoint) -> None:
         """The earlier checkpoint stays whole until this one is. Raises OSError."""
+        version = storage.version_needed(vars(checkpoint.model))  # it has none of its own
         with self._file.replacing() as file:
-            write_archive(file, "checkpoint", _VERSION, *_to_parts(checkpoint))
+            write_archive(file, "checkpoint", version, *_to_parts(checkpoint))
 
 
 def _to_parts(checkpoint: Checkpoint) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -9,7 +9,8 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from raysolve.data import Encoder, IndexEncoder
+from raysolve.data import Encoder, IndexEncoder, RowValues
+from raysolve.data.encoding.hashing import mix_bits
 from raysolve.data.matrix import Matrix
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import FitState, Run, Task
@@ -36,6 +37,7 @@ class DataSummary:
     classes: Array | None  # sorted; None for a regression
     encoder: Encoder | None
     n_weighted_rows: int  # those whose weight is above zero
+    has_offsets: bool
 
     @property
     def reader(self) -> Encoder:
@@ -61,25 +63,30 @@ class TrainingSet:
     """Checked data in this process's memory."""
 
     matrix: Matrix
-    targets: Array
-    weights: Array | None
+    values: RowValues
     classes: Array | None
     encoder: Encoder | None
 
     @cached_property
     def summary(self) -> DataSummary:
-        matrix = self.matrix
-        weighted = matrix.shape[0] if self.weights is None else int(np.count_nonzero(self.weights))
-        return DataSummary(matrix.shape, matrix.column_counts, self.classes, self.encoder, weighted)
+        matrix, (_, weights, offsets) = self.matrix, self.values
+        return DataSummary(
+            matrix.shape,
+            matrix.column_counts,
+            self.classes,
+            self.encoder,
+            n_weighted_rows=matrix.shape[0] if weights is None else int(np.count_nonzero(weights)),
+            has_offsets=offsets is not None,
+        )
 
     def digest(self, threads: Threads) -> int:
-        return row_digest(self.matrix, self.targets, self.weights, threads)
+        return row_digest(self.matrix, self.values, threads)
 
     def shards(
         self, features: FeatureOrder, task: Task, sizes: Sequence[int], threads: Threads
     ) -> Iterator[Shard]:
         """Shards with rows in proportion to `sizes`, made one at a time."""
-        data = self.matrix, self.targets, self.weights
+        data = self.matrix, self.values
         return shuffled_shards(*data, features, task.penalty, sizes, task.settings.seed, threads)
 
 
@@ -92,9 +99,11 @@ def weight_unit(least: float, greatest: float) -> float | None:
     return 1.0 if 1e-100 < greatest < 1e100 else greatest
 
 
-def row_digest(matrix: Matrix, targets: Array, weights: Array | None, threads: Threads) -> int:
+def row_digest(matrix: Matrix, values: RowValues, threads: Threads) -> int:
     """A hash of some rows. Those of several parts add up, modulo 2**64, to that of the whole."""
-    X, starts = matrix.X, matrix.starts
+    X, starts, (targets, weights, offsets) = matrix.X, matrix.starts, values
+    if offsets is not None:
+        targets = _hashed_pairs(targets, offsets)
     if sp.issparse(X):
         rows = Rows(starts, np.ascontiguousarray(X.indices), np.ascontiguousarray(X.data))
     else:
@@ -106,6 +115,12 @@ def row_digest(matrix: Matrix, targets: Array, weights: Array | None, threads: T
     )
     sums = threads.over_rows(starts, lambda _, *span: sum_row_hashes(*labelled, *span))
     return sum(map(int, sums)) % 2**64
+
+
+def _hashed_pairs(firsts: Array, seconds: Array) -> Array:
+    """One number for each pair. Adding zero makes -0 into 0."""
+    first, second = ((each + 0.0).view(np.uint64) for each in (firsts, seconds))
+    return mix_bits(mix_bits(first) ^ second).astype(np.float64)
 
 
 def default_threads(entries: int, cores: int) -> int:

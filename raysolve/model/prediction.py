@@ -12,7 +12,7 @@ from raysolve.jit import Array
 _ROWS_AT_ONCE = 8192
 
 
-def margins_of(X: Any, coef: Array, intercept: Any) -> Array:
+def margins_of(X: Any, coef: Array, intercept: Any, offsets: Array | None = None) -> Array:
     X = as_matrix(X)
     if X.shape[1] != len(coef):
         raise InputError(f"X has {X.shape[1]} features, but the model has {len(coef)}")
@@ -29,7 +29,7 @@ def margins_of(X: Any, coef: Array, intercept: Any) -> Array:
     if not np.isfinite(margins).all():
         row = np.argwhere(~np.isfinite(margins))[0, 0]
         raise InputError(f"X contains NaN, infinity or a value too large to use, in row {row}")
-    return margins
+    return margins if offsets is None else margins + offsets
 
 
 def labels_from(margins: Array, classes: Array) -> Array:

@@ -1,20 +1,23 @@
 """The part of a model that predicts, and so all of it that a worker is sent."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from raysolve import data
+from raysolve import checks, data
 from raysolve.data.messages import quoted
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import Loss
 from raysolve.model.metrics import Scorecard, checked_targets
+from raysolve.model.offsets import check_offset, offset_reader
 from raysolve.model.prediction import labels_from, margins_of
 
 Kind = Literal["prediction", "probability", "margin"]
+
+_NONE_GIVEN = data.RowValues()
 
 
 class Columns(NamedTuple):
@@ -31,6 +34,18 @@ class Predictor:
     classes: Array | None
     loss: Loss
     encoder: data.Encoder
+    needs_offset: bool = False
+    offsets: Array | None = None  # the caller's, for all the rows of a source in their order
+
+    def for_rows(self, source: data.Source | None, offset: Any) -> "Predictor":
+        """The model that scores a source, or else a matrix, with the caller's `offset`."""
+        check_offset(self.loss, source, offset)
+        encoder = offset_reader(self.encoder, source, offset, self.needs_offset)
+        if np.ndim(offset):
+            return replace(self, encoder=encoder, offsets=checks.offsets(offset, len(offset)))
+        common = checks.offsets(offset, 1)
+        intercept = self.intercept if common is None else self.intercept + common[0]
+        return replace(self, encoder=encoder, intercept=intercept)
 
     def check(self, columns: Columns) -> None:
         if columns.kind == "probability" and not self.loss.gives_probabilities:
@@ -38,8 +53,10 @@ class Predictor:
         for name in set(columns.keep) & set(self._names(columns.kind)):
             raise InputError(f"cannot keep {quoted(name)}: the predictions have a column so named")
 
-    def answers(self, X: Any, kind: Kind) -> Array:
+    def answers(self, X: Any, kind: Kind, offsets: Array | None) -> Array:
         margins = margins_of(X, self.coef, self.intercept)
+        if offsets is not None:
+            margins += checks.one_for_each("offset", offsets, len(margins), "rows")
         if kind == "margin":
             return margins
         if kind == "probability":
@@ -51,7 +68,7 @@ class Predictor:
     def batch_answers(self, batch: data.Parsed, kind: Kind, repairs: data.Repairs) -> Array:
         dataset = batch.encode(self.encoder, need_target=False)
         repairs.add(dataset)
-        return self.answers(dataset.X, kind)
+        return self.answers(dataset.X, kind, dataset.offset)
 
     def tables(
         self, batches: Iterable[data.Parsed], columns: Columns, repairs: data.Repairs
@@ -71,7 +88,8 @@ class Predictor:
             dataset = batch.encode(self.encoder)
             repairs.add(dataset)
             targets = checked_targets(self.loss, labels_for(self.loss, dataset), self.classes)
-            card.add(self.answers(dataset.X, "margin"), targets, dataset.sample_weight)
+            margins = self.answers(dataset.X, "margin", dataset.offset)
+            card.add(margins, targets, dataset.sample_weight)
         return card
 
     def _names(self, kind: Kind) -> Sequence[str]:
@@ -84,6 +102,17 @@ class Predictor:
 
 def labels_for(loss: Loss, dataset: data.Dataset) -> Any:
     return dataset.y if loss.classifies else data.numeric_target(dataset)
+
+
+def row_values(
+    loss: Loss, dataset: data.Dataset, given: data.RowValues = _NONE_GIVEN
+) -> data.RowValues:
+    """Those that are `given`, and for the rest the dataset's own."""
+    return data.RowValues(
+        labels_for(loss, dataset) if given.targets is None else given.targets,
+        dataset.sample_weight if given.weights is None else given.weights,
+        dataset.offset if given.offsets is None else given.offsets,
+    )
 
 
 def _probabilities(margins: Array) -> Array:

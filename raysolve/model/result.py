@@ -12,7 +12,7 @@ from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import LOSSES
 from raysolve.model.metrics import checked_targets, metrics
-from raysolve.model.predictor import Columns, Kind, Predictor, labels_for
+from raysolve.model.predictor import Columns, Kind, Predictor, row_values
 from raysolve.model.scoring import Scorer
 from raysolve.model.storage import read_model, write_model
 from raysolve.tracking.records import EpochRecord
@@ -27,11 +27,14 @@ class _Cores(TypedDict, total=False):
 class _Predicting(_Cores, total=False):
     output: str | os.PathLike[str] | None
     keep: str | Iterable[str]
+    offset: Any
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """What `solve` returns and `load` reads. The margins are ``X @ coef + intercept``.
+    """What `solve` returns and `load` reads.
+
+    The margins are ``X @ coef + intercept``, plus each row's offset if it has one.
 
     Attributes
     ----------
@@ -96,7 +99,10 @@ class Result:
         Parameters
         ----------
         X : matrix, dataframe, `read(...)` or Ray dataset
-            Files are read a batch at a time. The other arguments do not apply to a matrix.
+            Files are read a batch at a time. Of the other arguments, a matrix takes `offset`.
+        offset : array or number, optional
+            Added to the margins. A model that was fitted with one needs it, unless `X` has the
+            column that held it. 0 says that none is meant.
         output : path or URI, optional
             A new or empty folder, to write Parquet files to.
         keep : list of str, optional
@@ -116,27 +122,33 @@ class Result:
         return self._answers(X, "probability", **options)
 
     def evaluate(
-        self, X: Any, y: Any = None, sample_weight: Any = None, **cores: Unpack[_Cores]
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        **cores: Unpack[_Cores],
     ) -> dict[str, float]:
         """Metrics on labelled data: accuracy, log_loss and auc, or rmse, mae and r2.
 
-        `n_workers`, `n_threads` and `cluster` are as in `solve`, for data that names its target.
+        `offset` is as in `predict`. `n_workers`, `n_threads` and `cluster` are as in `solve`, for
+        data that names its target.
         """
         source, loss = data.as_source(X), LOSSES[self.loss]
         if source and y is None and sample_weight is None:
-            return self._scorer(source, **cores).evaluate().metrics
+            return self._scorer(source, offset, **cores).evaluate().metrics
         _refuse_given(cores, "read(...) or a table with its own target and weights")
+        predictor = self._predictor.for_rows(source, offset)
+        values = data.RowValues(y, sample_weight, predictor.offsets)
         if source:
-            dataset = data.load(source, self._reader, need_target=y is None)
-            X, y = dataset.X, labels_for(loss, dataset) if y is None else y
-            sample_weight = dataset.sample_weight if sample_weight is None else sample_weight
-        if y is None:
+            dataset = data.load(source, predictor.encoder, need_target=y is None)
+            X, values = dataset.X, row_values(loss, dataset, values)
+        if values.targets is None:
             raise InputError("evaluate needs y")
-        margins = self.decision_function(X)
-        y = checks.one_for_each("y", y, len(margins), "rows")
-        if sample_weight is not None:
-            sample_weight = checks.weights("sample_weight", sample_weight, len(y), "rows")
-        return metrics(loss, margins, checked_targets(loss, y, self.classes), sample_weight)
+        margins = predictor.answers(X, "margin", values.offsets)
+        y, weights, _ = values.checked(len(margins))
+        return metrics(loss, margins, checked_targets(loss, y, self.classes), weights)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a path or a URI. An earlier file stays whole until the new one is."""
@@ -159,23 +171,37 @@ class Result:
 
     @property
     def _predictor(self) -> Predictor:
-        return Predictor(self.coef, self.intercept, self.classes, LOSSES[self.loss], self._reader)
+        model = self.coef, self.intercept, self.classes, LOSSES[self.loss], self._reader
+        return Predictor(*model, needs_offset=self.settings.get("offset", False))
 
     def _scorer(
-        self, source: data.Source, n_threads: Any = None, n_workers: Any = None, cluster: Any = None
+        self,
+        source: data.Source,
+        offset: Any,
+        n_threads: Any = None,
+        n_workers: Any = None,
+        cluster: Any = None,
     ) -> Scorer:
-        return Scorer.create(self._predictor, source, n_threads, n_workers, cluster)
+        predictor = self._predictor.for_rows(source, offset)
+        return Scorer.create(predictor, source, n_threads, n_workers, cluster)
 
     def _answers(
-        self, X: Any, kind: Kind, output: Any = None, keep: Any = None, **cores: Any
+        self,
+        X: Any,
+        kind: Kind,
+        output: Any = None,
+        keep: Any = None,
+        offset: Any = None,
+        **cores: Any,
     ) -> Any:
         columns = Columns(kind, data.column_list(keep))
         self._predictor.check(columns)
         if (source := data.as_source(X)) is None:
             given = {"output": output, "keep": columns.keep or None, **cores}
             _refuse_given(given, "read(...), a table or a Ray dataset")
-            return self._predictor.answers(X, kind)
-        scorer = self._scorer(source, **cores)
+            predictor = self._predictor.for_rows(None, offset)
+            return predictor.answers(X, kind, predictor.offsets)
+        scorer = self._scorer(source, offset, **cores)
         return scorer.collect(columns) if output is None else scorer.write(columns, output)
 
 

@@ -1,13 +1,15 @@
 """Predicting and evaluating on a source, a batch at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from raysolve import data
 from raysolve.errors import InputError
+from raysolve.jit import Array
 from raysolve.model.prediction_folder import PredictionFolder
 from raysolve.model.predictor import Columns, Predictor
 
@@ -70,13 +72,42 @@ class LocalScorer(Scorer):
         return self._predictor.tables(self.batches(columns.keep), columns, self.repairs)
 
     def batches(self, keep: Sequence[str] = ()) -> Iterator[data.Parsed]:
-        return data.stream(self.source, self._predictor.encoder, keep, self._n_threads)
+        given = _GivenOffsets(self._predictor.offsets, self.source.name)
+        encoder = self._predictor.encoder
+        yield from given.attached(data.stream(self.source, encoder, keep, self._n_threads))
+        given.require_used_up()
 
     def _write_parts(self, columns: Columns, folder: PredictionFolder) -> list[str | None]:
         encoder, names = self._predictor.encoder, []
+        given = _GivenOffsets(self._predictor.offsets, self.source.name)
         for index, part in enumerate(data.local_parts(self.source, encoder)):
-            batches = data.batches(part, encoder, columns.keep, self._n_threads)
+            batches = given.attached(data.batches(part, encoder, columns.keep, self._n_threads))
             names.append(
                 folder.write(index, self._predictor.tables(batches, columns, self.repairs))
             )
+        given.require_used_up()
         return names
+
+
+class _GivenOffsets:
+    """Hands the caller's offsets, if there are any, to one batch after another."""
+
+    def __init__(self, offsets: Array | None, name: str) -> None:
+        self._offsets, self._name, self._n_rows = offsets, name, 0
+
+    def attached(self, batches: Iterable[data.Parsed]) -> Iterator[data.Parsed]:
+        for batch in batches:
+            first, self._n_rows = self._n_rows, self._n_rows + batch.rows.n_rows
+            if self._offsets is None:
+                yield batch
+            elif self._n_rows <= len(self._offsets):
+                yield replace(batch, offsets=self._offsets[first : self._n_rows])
+            else:
+                raise self._mismatch(len(self._offsets), "more")
+
+    def require_used_up(self) -> None:
+        if self._offsets is not None and self._n_rows != len(self._offsets):
+            raise self._mismatch(len(self._offsets), self._n_rows)
+
+    def _mismatch(self, n_values: int, n_rows: int | str) -> InputError:
+        return InputError(f"offset has {n_values} values, but {self._name} has {n_rows} rows")

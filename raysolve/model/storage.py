@@ -12,16 +12,30 @@ from raysolve.model.archive import read_archive, write_archive
 from raysolve.tracking.records import EpochRecord
 
 # Every released version must stay readable: add a fixture to tests/fixtures with each new one.
-_VERSION = 1
+NEWEST_VERSION = 2
+_LOSSES_OF_VERSION_1 = {
+    *("logistic", "squared", "squared_hinge", "huber"),
+    *("poisson", "multinomial", "correntropy", "sigmoid"),
+}
 _PLAIN_FIELDS = "objective", "gap", "converged", "message", "n_samples", "settings"
 
 
+def version_needed(fields: Mapping[str, Any]) -> int:
+    """The first version whose readers predict rightly with this model. It is written as that."""
+    settings, encoder = fields["settings"], fields["_encoder"]
+    return max(
+        1 if settings["loss"] in _LOSSES_OF_VERSION_1 else 2,
+        2 if settings.get("offset") else 1,
+        encoder.model_version if encoder else 1,
+    )
+
+
 def write_model(file: IO[bytes], fields: Mapping[str, Any]) -> None:
-    write_archive(file, "model", _VERSION, *to_parts(fields))
+    write_archive(file, "model", version_needed(fields), *to_parts(fields))
 
 
 def read_model(file: IO[bytes], name: str) -> dict[str, Any]:
-    with read_archive(file, name, "model", _VERSION) as (header, arrays):
+    with read_archive(file, name, "model", NEWEST_VERSION) as (header, arrays):
         return from_parts(header, arrays)
 
 

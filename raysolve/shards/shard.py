@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from raysolve.data import RowValues
 from raysolve.data.matrix import Matrix, checked_matrix
 from raysolve.jit import Array, frozen
 from raysolve.kernels.passes import layout
@@ -33,6 +34,7 @@ class Shard:
     slots: Array | None = None  # the fit's slot for each one here, rising; None if they agree
     # For fits that share these rows: what one has computed from them that the others can use.
     shared: dict[Hashable, Any] | None = None
+    offsets: Array | None = None  # a fixed term of each row's margin
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         if self.shared is None:
@@ -59,7 +61,7 @@ class Shard:
 
 
 def build_shard(
-    matrix: Matrix, targets: Array, weights: Array | None, features: FeatureOrder, threads: Threads
+    matrix: Matrix, row_values: RowValues, features: FeatureOrder, threads: Threads
 ) -> Shard:
     """Renumber a matrix's features. Its values are shared, not copied, unless there are groups."""
     X, starts = matrix.X, matrix.starts
@@ -78,7 +80,8 @@ def build_shard(
             runs.sort_indices()
             renumbered, values = runs.indices.astype(np.uint32), runs.data
         rows = Rows(starts, renumbered, values if matrix.constant is None else matrix.constant)
-    return Shard(rows, targets, weights, matrix.square_norms, features.counts)
+    targets, weights, offsets = row_values
+    return Shard(rows, targets, weights, matrix.square_norms, features.counts, offsets=offsets)
 
 
 def compacted(shard: Shard, penalty: Penalty, threads: Threads) -> Shard:
@@ -101,8 +104,7 @@ def compacted(shard: Shard, penalty: Penalty, threads: Threads) -> Shard:
 
 def shuffled_shards(
     matrix: Matrix,
-    targets: Array,
-    weights: Array | None,
+    values: RowValues,
     features: FeatureOrder,
     penalty: Penalty,
     sizes: ArrayLike,
@@ -113,17 +115,16 @@ def shuffled_shards(
 
     Shards in file order differ too much for their results to be merged.
     """
-    ends = np.cumsum(sizes)
+    ends, n_rows = np.cumsum(sizes), matrix.shape[0]
     if ends.size == 1:
-        yield build_shard(matrix, targets, weights, features, threads)
+        yield build_shard(matrix, values, features, threads)
         return
-    spare = targets.size - ends.size  # after one row for each
+    spare = n_rows - ends.size  # after one row for each
     cuts = ends[:-1] * spare // ends[-1] + np.arange(1, ends.size)
-    for dealt in np.split(np.random.default_rng(seed).permutation(targets.size), cuts):
+    for dealt in np.split(np.random.default_rng(seed).permutation(n_rows), cuts):
         rows = np.sort(dealt)
         part = checked_matrix(matrix.X[rows], threads)
-        part_weights = None if weights is None else weights[rows]
-        shard = build_shard(part, targets[rows], part_weights, features, threads)
+        shard = build_shard(part, values.take(rows), features, threads)
         yield compacted(shard, penalty, threads)
 
 

@@ -76,8 +76,8 @@ def saved(tmp_path):
 
 
 def test_a_newer_version_is_refused(saved):
-    rewritten(saved, "header.json", lambda text: json.dumps(json.loads(text) | {"version": 2}))
-    with pytest.raises(raysolve.InputError, match=r"version 2.*Upgrade"):
+    rewritten(saved, "header.json", lambda text: json.dumps(json.loads(text) | {"version": 3}))
+    with pytest.raises(raysolve.InputError, match=r"version 3.*Upgrade"):
         raysolve.load(saved)
 
 

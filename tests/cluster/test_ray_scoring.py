@@ -12,6 +12,7 @@ import ray.data
 from sklearn.metrics import roc_auc_score
 
 import raysolve
+from raysolve.api.solve import open_session
 from raysolve.cli.app import run
 from raysolve.cluster.loading.loader import Loader
 from raysolve.cluster.loading.share import Share
@@ -65,6 +66,34 @@ def test_evaluate_agrees_and_its_auc_is_exact(nodes, sales, file, model, no_pars
     assert found == pytest.approx(expected | {"auc": auc}, rel=1e-12)
     assert line.evaluate(raysolve.read(file), **WORKERS) == pytest.approx(residuals, rel=1e-12)
     nodes.assert_idle()
+
+
+def test_workers_read_trade_and_score_offsets(nodes, sales, file, tmp_path):
+    source = raysolve.read(file, target="sold", offset="amount", weight="w", drop="id")
+    found = {}
+    for n_workers in (None, 2):
+        arguments = {"n_workers": n_workers, "n_threads": 1, "validation_fraction": 0.3, "l2": 0.1}
+        with open_session(source, None, tol=1e-12, **arguments) as session:
+            model, executor = session.fit(), session._executor
+            scores = session.validation.measure(np.linspace(-1, 1, 5), -4.0)
+            found[n_workers] = executor.digest(), scores, model.objective
+            shards = ray.get(executor._stored.shards) if n_workers else []
+    assert found[2][0] == found[None][0]
+    assert found[2][1] == pytest.approx(found[None][1], rel=1e-12)
+    assert found[2][2] == pytest.approx(found[None][2], rel=1e-9)
+    assert sum(shard.offsets.size for shard in shards) == 2100
+    for shard in shards:  # the label is whether the amount is over 4
+        assert np.array_equal(shard.offsets > 4, shard.targets > 0)
+
+    expected = model.evaluate(sales, offset=sales.amount)
+    assert model.evaluate(raysolve.read(file), **WORKERS) == pytest.approx(expected, rel=1e-12)
+    for offset, added in ((None, sales.amount), (2.5, 2.5)):
+        folder = tmp_path / str(offset)
+        model.decision_function(raysolve.read(file), offset=offset, output=folder, **WORKERS)
+        margins = model.decision_function(sales, offset=0) + added
+        np.testing.assert_allclose(pq.read_table(folder)["margin"], margins, atol=1e-12)
+    with pytest.raises(raysolve.InputError, match="must be a column, or one number"):
+        model.predict(raysolve.read(file), offset=sales.amount, **WORKERS)
 
 
 def test_predictions_are_written_in_order(nodes, sales, file, model, tmp_path, no_parsing_here):

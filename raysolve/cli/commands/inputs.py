@@ -2,10 +2,12 @@
 
 import os
 from collections import Counter
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 from raysolve import checks, data
+from raysolve.api.inputs import in_memory
 from raysolve.api.options import checked_fit_options, checked_loss
 from raysolve.cli.commands.features import feature_arguments
 from raysolve.cli.display.terminal import counted, say
@@ -22,7 +24,7 @@ from raysolve.cli.options.values import Options
 from raysolve.cluster.options import ClusterOptions
 from raysolve.errors import InputError
 from raysolve.losses import Loss
-from raysolve.model.predictor import labels_for
+from raysolve.model.offsets import check_offset, offset_reader
 from raysolve.model.result import load
 from raysolve.uris import is_uri
 
@@ -32,13 +34,16 @@ class LabelledData:
     """Labelled data as `solve` takes it: in memory, or as a source that workers will read."""
 
     X: Any
-    y: Any = None
-    sample_weight: Any = None
+    values: data.RowValues
     encoder: data.Encoder | None = None
 
-    @classmethod
-    def of(cls, dataset: data.Dataset, loss: Loss) -> "LabelledData":
-        return cls(dataset.X, labels_for(loss, dataset), dataset.sample_weight, dataset.encoder)
+    @property
+    def y(self) -> Any:
+        return self.values.targets
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return {"sample_weight": self.values.weights, "offset": self.values.offsets}
 
 
 def loss_of(options: Options) -> Loss:
@@ -58,65 +63,80 @@ def check_before_reading(options: Options) -> None:
 
 
 def source_of(options: Options) -> data.Source:
-    return data.read(options.data, **options.given(FILES, COLUMNS, FEATURES))
+    own: dict[str, Any] = {"offset": None if is_vector_file(options.offset) else options.offset}
+    return data.read(options.data, **options.given(FILES, COLUMNS, FEATURES) | own)
 
 
-def validation_source(options: Options) -> data.Source:
+def offset_of(given: str | None, training_column: str | None) -> tuple[str | None, Any]:
+    """The column that an option names, or else its number or the numbers in its file."""
+    if given and is_vector_file(given):  # read here, so that it serves any format
+        return None, data.read_vector(given)
+    if given and given != training_column:
+        with suppress(ValueError):
+            return None, float(given)
+    return given, None
+
+
+def unread_validation(options: Options) -> LabelledData:
     """The validation files, read like the training files, but never with their label file."""
-    own: dict[str, Any] = {"target": options.validation_target or options.target}
-    if not options.validation_target and _is_vector_file(options.target):
-        raise InputError(f"{options.target} labels the training rows. Give validation_target too.")
-    if _is_vector_file(options.weight):
+    for name, does in (("target", "labels"), ("offset", "has the offsets of")):
+        training = getattr(options, name)
+        if not getattr(options, f"validation_{name}") and is_vector_file(training):
+            raise InputError(f"{training} {does} the training rows. Give validation_{name} too.")
+    column, offsets = offset_of(options.validation_offset or options.offset, options.offset)
+    own = {"target": options.validation_target or options.target, "offset": column}
+    if is_vector_file(options.weight):
         own["weight"] = None
-    return data.read(options.validation, **options.given(FILES, COLUMNS, FEATURES) | own)
+    source = data.read(options.validation, **options.given(FILES, COLUMNS, FEATURES) | own)
+    return LabelledData(source, data.RowValues(offsets=offsets))
 
 
 def unread_rows(options: Options) -> LabelledData:
-    return LabelledData(source_of(options), sample_weight=_sample_weight(options, None))
+    weights = None if options.sample_weight is None else data.read_vector(options.sample_weight)
+    source, (_, offsets) = source_of(options), offset_of(options.offset, options.offset)
+    check_offset(loss_of(options), source, offsets)
+    return LabelledData(source, data.RowValues(None, weights, offsets))
 
 
 def load_rows(options: Options) -> LabelledData:
-    loss, source = loss_of(options), source_of(options)
-    dataset = data.load(source, n_threads=_reading_threads(options))
-    report_repairs(dataset, source.name, dataset.encoder)
-    rows = LabelledData.of(dataset, loss)
-    return replace(rows, sample_weight=_sample_weight(options, rows.sample_weight))
+    unread = unread_rows(options)
+    dataset = data.load(unread.X, n_threads=_reading_threads(options))
+    return _loaded(unread, dataset, loss_of(options))
 
 
 def load_split_rows(options: Options, fraction: float) -> tuple[LabelledData, LabelledData]:
     """Training rows and held-out rows. Without a seed the split is still always the same."""
-    loss, source = loss_of(options), source_of(options)
+    loss, unread = loss_of(options), unread_rows(options)
     dataset, held = data.load_split(
-        source,
+        unread.X,
         fraction,
         seed=options.seed or 0,
         stratify=loss.classifies,
         n_threads=_reading_threads(options),
     )
-    report_repairs(dataset, source.name, dataset.encoder)
-    rows = LabelledData.of(dataset, loss)
-    weights = _sample_weight(options, rows.sample_weight)
-    if weights is not None:
-        weights = checks.one_for_each("sample_weight", weights, len(held), "rows")
+    rows = _loaded(unread, dataset, loss)
+    values = rows.values.checked(len(held))
     training, held_out = (
-        LabelledData(
-            rows.X[mask], rows.y[mask], None if weights is None else weights[mask], rows.encoder
-        )
-        for mask in (~held, held)
+        LabelledData(rows.X[mask], values.take(mask), rows.encoder) for mask in (~held, held)
     )
     return training, held_out
 
 
-def load_held_out(source: data.Source, encoder: data.Encoder, loss: Loss) -> LabelledData:
-    dataset = data.load(source, encoder)
-    report_repairs(dataset, source.name, dataset.encoder)
-    return LabelledData.of(dataset, loss)
+def load_held_out(unread: LabelledData, encoder: data.Encoder, loss: Loss) -> LabelledData:
+    reader = offset_reader(encoder, unread.X, unread.values.offsets, required=False)
+    return _loaded(unread, data.load(unread.X, reader), loss)
+
+
+def _loaded(unread: LabelledData, dataset: data.Dataset, loss: Loss) -> LabelledData:
+    report_repairs(dataset, unread.X.name, dataset.encoder)
+    X, values, encoder = in_memory(dataset, unread.values, loss, None)
+    return LabelledData(X, values, encoder)
 
 
 def fit_arguments(options: Options, rows: LabelledData) -> dict[str, Any]:
     """What `solve` needs to know of the objective, the method and the cluster."""
     arguments = options.given(OBJECTIVE, METHOD) | feature_arguments(options, rows.encoder)
-    arguments["sample_weight"] = rows.sample_weight
+    arguments |= rows.arguments
     if options.init:
         arguments["init"] = load(options.init)
     if cluster := options.given(CLUSTER):
@@ -142,19 +162,11 @@ def _commonest(counts: Counter[str], most: int = 3) -> str:
     return f"{listed}, and some in {others} more" if others > 0 else listed
 
 
-def _sample_weight(options: Options, from_column: Any) -> Any:
-    if options.sample_weight is None:
-        return from_column
-    if from_column is not None:
-        raise InputError("give either sample_weight or a weight column, not both")
-    return data.read_vector(options.sample_weight)
-
-
 def _reading_threads(options: Options) -> int | None:
     return None if options.n_threads is None else checks.count("n_threads", options.n_threads)
 
 
-def _is_vector_file(name: str | None) -> bool:
+def is_vector_file(name: str | None) -> bool:
     if name is None or "." not in name:
         return False
     return is_uri(name) or os.path.isfile(os.path.expanduser(name))

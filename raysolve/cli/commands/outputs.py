@@ -33,6 +33,7 @@ def files_read(inputs: Sequence[str], options: Options) -> list[str]:
     """Everything in a command that may name an input file."""
     values = [*inputs, *(options.data or ()), *(options.validation or ()), *(options.bounds or ())]
     values += [options.target, options.weight, options.validation_target, options.sample_weight]
+    values += [options.offset, options.validation_offset]
     values += [options.groups, options.penalty_weights, options.init]
     return [value for value in values if isinstance(value, str)]
 

@@ -8,7 +8,7 @@ import numpy as np
 import typer
 
 from raysolve import data
-from raysolve.cli.commands.inputs import report_repairs, with_workers
+from raysolve.cli.commands.inputs import offset_of, report_repairs, with_workers
 from raysolve.cli.display.summaries import metric_rows
 from raysolve.cli.display.terminal import (
     counted,
@@ -105,9 +105,11 @@ def label_text(label: Any) -> str:
 
 def _scorer(result: Result, paths: list[str], flags: dict[str, Any]) -> Scorer:
     options = with_workers(Options.model_construct(**flag_values(flags)))
-    source = data.read(paths, **options.given(FILES, COLUMNS))
+    column, offset = offset_of(options.offset, getattr(result._reader, "offset_column", None))
+    reading: dict[str, Any] = options.given(FILES, COLUMNS) | {"offset": column}
+    source = data.read(paths, **reading)
     cluster = ClusterOptions(**options.given(CLUSTER))
-    return result._scorer(source, cluster=cluster, **options.given(CORES))
+    return result._scorer(source, offset, cluster=cluster, **options.given(CORES))
 
 
 def _print(result: Result, tables: Iterator[Any], columns: Columns) -> None:

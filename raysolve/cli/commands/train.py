@@ -88,18 +88,20 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
 def _check_validation(options: Options) -> None:
     if options.validation and options.validation_fraction:
         raise InputError("give validation or validation_fraction, and set the other to none")
-    if options.validation_target and not options.validation:
-        raise InputError("validation_target needs validation")
+    for name in ("validation_target", "validation_offset"):
+        if getattr(options, name) and not options.validation:
+            raise InputError(f"{name} needs validation")
     if options.early_stopping and not (options.validation or options.validation_fraction):
         raise InputError("early_stopping needs validation or validation_fraction")
 
 
 def _rows(options: Options, progress: ProgressDisplay) -> tuple[LabelledData, LabelledData | None]:
     """The rows to fit, and those held out. Workers read the files themselves where they can."""
-    validation = inputs.validation_source(options) if options.validation else None
-    split_here = options.validation_fraction and options.sample_weight
+    validation = inputs.unread_validation(options) if options.validation else None
+    from_files = options.sample_weight or inputs.is_vector_file(options.offset)
+    split_here = options.validation_fraction and from_files
     if options.n_workers and not split_here and not names_columns(options):
-        return inputs.unread_rows(options), LabelledData(validation) if validation else None
+        return inputs.unread_rows(options), validation
     progress.stage(f"Reading {inputs.source_of(options).name}")
     if options.validation_fraction:
         return inputs.load_split_rows(options, options.validation_fraction)
@@ -116,7 +118,7 @@ def _fit(
     given = options.given(CORES, VALIDATION, OUTPUTS)
     arguments = inputs.fit_arguments(options, rows)
     arguments |= {name: value for name, value in given.items() if name in DEFAULTS}
-    arguments["validation"] = (held_out.X, held_out.y, held_out.sample_weight) if held_out else None
+    arguments["validation"] = (held_out.X, *held_out.values) if held_out else None
     if rows.encoder:
         arguments["validation_fraction"] = None  # they have been split already
         shape = f"{counted(len(rows.y), 'row')} of {counted(rows.X.shape[1], 'feature')}"

@@ -22,6 +22,7 @@ from raysolve.uris import is_uri
 
 _KEYS = {name: name for name in Options.model_fields}
 _KEYS |= {short: name for name, short in SHORT_NAMES.items()}
+_COLUMN_OR_FILE = "target", "weight", "offset", "validation_target", "validation_offset"
 _DEEPEST = 2  # a list of lists, or lists by name
 _ODD_SPACE = re.compile(r"^(\ufeff?[\w-]+:)[\t\xa0]+", re.MULTILINE)  # as pasted from a page
 _QUOTING_ADVICE = "Put a path that has \\ or starts with * in 'single quotes'."
@@ -113,7 +114,7 @@ def _located(name: str, value: Any, folder: str) -> Any:
         return value
     if SYNTAX_OF[name].paths:
         return _path(value, folder, is_pattern=SYNTAX_OF[name].repeats)
-    if name in ("target", "weight", "validation_target") and "." in value:
+    if name in _COLUMN_OR_FILE and "." in value:
         file = os.path.join(folder, value.replace("\\", "/"))  # a matrix's labels, or a column
         return file if os.path.isfile(file) else value
     return value

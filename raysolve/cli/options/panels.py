@@ -50,6 +50,7 @@ COLUMNS = _panel(
     "Columns",
     target=Option("text", "The column of labels; for a matrix, their entry or file."),
     weight=Option("text", "The column of sample weights; for a matrix, as with the target."),
+    offset=Option("text", "A fixed term of the margins: its column or entry, or a file of them."),
     drop=Option("names", "Columns that give no features of their own."),
 )
 FEATURES = _panel(
@@ -71,6 +72,7 @@ VALIDATION = _panel(
     ValidationOptions,
     first=["validation"],
     validation_target=Option("text", "Its labels, if they are not named as in training."),
+    validation_offset=Option("text", "Its offsets, if they are not named as in training."),
 )
 OUTPUTS = _panel(
     "What is written",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from raysolve.data import RowValues
 from raysolve.data.matrix import Matrix, checked_matrix
 from raysolve.engine.executor import row_digest
 from raysolve.errors import InputError
@@ -62,12 +63,15 @@ class RowSummary(NamedTuple):
 
 class RowBlock(NamedTuple):
     matrix: Matrix
-    y: Array
-    weights: Array | None
+    values: RowValues
     held_out: bool
 
+    @property
+    def n_rows(self) -> int:
+        return self.matrix.shape[0]
+
     def summary(self, loss: Loss) -> RowSummary:
-        matrix, y, weights, _ = self
+        matrix, (y, weights, _), _ = self
         labels = distinct_labels(y) if loss.classifies else None
         if labels is not None and len(labels) > _MANY_LABELS:
             checked_classes(loss, labels)
@@ -83,33 +87,29 @@ class RowBlock(NamedTuple):
 
     def conformed(self, terms: Terms, threads: Threads) -> "RowBlock":
         """With the targets and weights that kernels take."""
-        matrix, y, weights, _ = self
+        matrix, (y, weights, offsets), _ = self
         if self.held_out:
-            return self._replace(y=checked_targets(terms.loss, y, terms.classes))
+            targets = checked_targets(terms.loss, y, terms.classes)
+            return self._replace(values=RowValues(targets, weights, offsets))
         if terms.sparse and not sp.issparse(matrix.X):
             matrix = checked_matrix(sp.csr_array(matrix.X), threads, counted=False)
         if matrix.X.dtype != terms.dtype:
             matrix = replace(matrix, X=matrix.X.astype(terms.dtype))
-        return RowBlock(
-            replace(matrix, constant=terms.constant),
-            encoded_targets(terms.loss, y, terms.classes),
-            None if weights is None or terms.weight_unit is None else weights / terms.weight_unit,
-            held_out=False,
-        )
+        unit = terms.weight_unit
+        weights = None if weights is None or unit is None else weights / unit
+        values = RowValues(encoded_targets(terms.loss, y, terms.classes), weights, offsets)
+        return RowBlock(replace(matrix, constant=terms.constant), values, held_out=False)
 
     def digest(self, threads: Threads) -> int:
-        return row_digest(self.matrix, self.y, self.weights, threads)
+        return row_digest(self.matrix, self.values, threads)
 
 
-def blocks_of(
-    X: Any, y: Array, weights: Array | None, held: Array, threads: Threads
-) -> Iterator[RowBlock]:
+def blocks_of(X: Any, values: RowValues, held: Array, threads: Threads) -> Iterator[RowBlock]:
     """Checked blocks of a bounded size, of the training rows and then of those held out."""
-    step = max(1, _BLOCK_ENTRIES * len(y) // max(1, X.size))
+    step = max(1, _BLOCK_ENTRIES * len(held) // max(1, X.size))
     for held_out in (False, True):
         chosen = np.flatnonzero(held == held_out)
         for start in range(0, len(chosen), step):
             rows = chosen[start : start + step]
-            matrix = checked_matrix(X if len(rows) == len(y) else X[rows], threads, counted=False)
-            own = None if weights is None else weights[rows]
-            yield RowBlock(matrix, y[rows], own, held_out)
+            own = X if len(rows) == len(held) else X[rows]
+            yield RowBlock(checked_matrix(own, threads, counted=False), values.take(rows), held_out)

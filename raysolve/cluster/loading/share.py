@@ -21,7 +21,7 @@ from raysolve.losses import Loss
 from raysolve.model.metrics import Pairs, Ranking, Scorecard, Tally
 from raysolve.model.prediction import margins_of
 from raysolve.model.prediction_folder import PredictionFolder
-from raysolve.model.predictor import Columns, Predictor, labels_for
+from raysolve.model.predictor import Columns, Predictor, row_values
 from raysolve.shards.shard import Shard
 from raysolve.threads import Threads
 
@@ -114,7 +114,7 @@ class Share:
                 sums[block.held_out] += block.digest(self.threads)
                 if n_counted and not block.held_out:
                     entries = frozen(block.matrix.starts), frozen(block.matrix.X.indices)
-                    count_columns(*entries, self._counts, 0, len(block.y))
+                    count_columns(*entries, self._counts, 0, block.n_rows)
             self._digests[index] = Digests(*sums)
         return self._digests
 
@@ -130,7 +130,7 @@ class Share:
                 first_row = first_rows[index]
                 for block in self._conformed(index, held_out=False):
                     yield first_row, block
-                    first_row += len(block.y)
+                    first_row += block.n_rows
 
         release_free_memory()
         self._trade = Trade(deal, own, numbered(), self.threads)
@@ -152,7 +152,8 @@ class Share:
         card = Scorecard(self._terms.loss)
         for index in self._parts:
             for block in self._conformed(index, held_out=True):
-                card.add(margins_of(block.matrix.X, coef, intercept), block.y, block.weights)
+                targets, weights, offsets = block.values
+                card.add(margins_of(block.matrix.X, coef, intercept, offsets), targets, weights)
         return self._score([(card, data.Repairs())])
 
     def evaluate(self, predictor: Predictor) -> Score:
@@ -213,11 +214,10 @@ class Share:
             for batch, mask in _with_masks(batches, held, index):
                 dataset = batch.encode(encoder)
                 repairs.add(dataset)
-                labels = labels_for(loss, dataset), dataset.sample_weight
-                yield from blocks_of(dataset.X, *labels, mask, self.threads)
+                yield from blocks_of(dataset.X, row_values(loss, dataset), mask, self.threads)
 
         for block in self._blocks.tee(index, blocks()):
-            n_rows += len(block.y)
+            n_rows += block.n_rows
             if not block.held_out:
                 summaries.append(block.summary(loss))
         return Encoded(RowSummary.joined(summaries) if summaries else None, repairs, n_rows)

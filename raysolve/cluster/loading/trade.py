@@ -73,22 +73,21 @@ class Trade:
         np.cumsum(arrays.pop("lengths"), out=starts[1:])
         values = arrays["values"] if deal.constant is None else deal.constant
         rows = Rows(starts, arrays.get("columns"), values)
-        labels = arrays["targets"], arrays.get("weights")
-        shard = Shard(rows, *labels, arrays["square_norms"], deal.features.counts)
+        labels, norms = (arrays["targets"], arrays.get("weights")), arrays["square_norms"]
+        shard = Shard(rows, *labels, norms, deal.features.counts, offsets=arrays.get("offsets"))
         return compacted(shard, deal.penalty, self._threads) if len(deal.sizes) > 1 else shard
 
     def _pieces(self, first_row: int, block: RowBlock) -> Iterator[Piece]:
-        (matrix, y, weights, _), sizes = block, self._deal.sizes
+        (matrix, row_values, _), sizes = block, self._deal.sizes
         turns = np.concatenate([np.flatnonzero(np.greater(sizes, k)) for k in range(max(sizes))])
-        receivers = turns.astype(np.uint16)[(first_row + np.arange(y.size)) % turns.size]
+        receivers = turns.astype(np.uint16)[(first_row + np.arange(block.n_rows)) % turns.size]
         if len(sizes) > 1:
             np.random.default_rng([self._deal.seed, first_row]).shuffle(receivers)
             order = np.argsort(receivers, kind="stable")
-            matrix, y = _reordered(matrix, order), y[order]
-            weights = None if weights is None else weights[order]
-        shard = build_shard(matrix, y, weights, self._deal.features, self._threads)
+            matrix, row_values = _reordered(matrix, order), row_values.take(order)
+        shard = build_shard(matrix, row_values, self._deal.features, self._threads)
         starts, columns, values = shard.rows
-        by_row = {"targets": y, "weights": weights, "square_norms": shard.square_norms}
+        by_row = {**row_values._asdict(), "square_norms": shard.square_norms}
         by_row["lengths"] = np.diff(starts)
         by_entry = {"columns": columns, "values": values}
         for first, last in pairwise([0, *np.bincount(receivers, minlength=len(sizes)).cumsum()]):

@@ -22,7 +22,7 @@ from raysolve.jit.compiler import Array
 # "36 months" and "60 months" are categories, but a column of many such values is a measure.
 _MOST_QUANTITY_LEVELS = 20
 _NUMBER_LIKE = (*NUMBERS, CellType.QUANTITY, CellType.MISSPELT)
-_ROLES = ("target", "weight", "drop", "numeric", "categorical", "hashed")
+_ROLES = ("target", "weight", "offset", "drop", "numeric", "categorical", "hashed")
 
 
 @dataclass(frozen=True)
@@ -181,6 +181,7 @@ def fit_table_encoder(
         next(iter(usage.having("target")), None),
         next(iter(usage.having("weight")), None),
         label_type,
+        next(iter(usage.having("offset")), None),
     )
     check_width(encoder.n_features, source.max_features, source.name)
     return encoder

@@ -1,4 +1,4 @@
-"""Targets and sample weights, from any format."""
+"""Targets, sample weights and offsets, from any format."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -94,6 +94,13 @@ def read_weights(cells: RawColumn) -> Array:
     weights = cells.numbers()
     cells.refuse(~(weights >= 0), "is not a weight, which is a number from 0 up")
     return weights
+
+
+def read_offsets(cells: RawColumn) -> Array:
+    offsets = cells.numbers()
+    cells.refuse(np.isnan(offsets), "is missing. Every row needs an offset.")
+    cells.refuse(np.abs(offsets) > 1e150, "is too large for an offset")
+    return offsets
 
 
 def _union(sets: Sequence[Array | None]) -> Array | None:

@@ -31,6 +31,7 @@ class PositionalRows:
     target: RawColumn | None
     weight: RawColumn | None = None
     locate: Callable[[int], Place] | None = None  # from a row; of svmlight only
+    offset: RawColumn | None = None
 
     @property
     def n_rows(self) -> int:

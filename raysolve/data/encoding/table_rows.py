@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +29,14 @@ from raysolve.jit.compiler import Array
 _ROWS_FOR_THREADS = 10_000
 
 
+class Labelling(NamedTuple):
+    """The columns that are no features, as the user or the model names them."""
+
+    target: str | None
+    weight: str | None
+    offset: str | None
+
+
 @dataclass(eq=False)
 class TableRows:
     source: Source
@@ -37,15 +45,16 @@ class TableRows:
     columns: dict[str, RawColumn]
     target: RawColumn | None
     weight: RawColumn | None
-    target_name: str | None  # as the user or the model has it
+    offset: RawColumn | None
+    labelling: Labelling
     n_threads: int
 
     def require_target(self) -> None:
-        if self.target_name is None:
+        if (target := self.labelling.target) is None:
             raise InputError(f"{self.name}: name the target, one of {listed(self.columns)}")
-        require_names(filter(None, [self.target_name, self.source.weight]), self.columns, self.name)
+        require_names(filter(None, [target, self.source.weight]), self.columns, self.name)
         if self.target is None:
-            raise InputError(f"{self.name} has no column {quoted(self.target_name)}")
+            raise InputError(f"{self.name} has no column {quoted(target)}")
 
     def survey(self, categories: Collection[str] = ()) -> TableSurvey:
         return survey_table(self.source, self.name, self.columns, self.n_threads, categories)
@@ -64,11 +73,21 @@ class TableRows:
         return {name: cells.raw if cells.typed else cells.values for name, cells in columns.items()}
 
     def encode(self, encoder: Encoder) -> Dataset:
+        self._require_offset()
         layout = encoder if isinstance(encoder, TableEncoder) else self._by_position(encoder)
         found = require_names(layout.columns, self.columns, self.name)
         columns = {name: self.columns[own] for name, own in found.items()}
         X, unseen, filled = encode_table(layout, columns, self.n_rows, self.n_threads)
         return Dataset(X, None, None, encoder, unseen, filled)
+
+    def _require_offset(self) -> None:
+        require_names(filter(None, [self.source.offset]), self.columns, self.name)
+        if self.labelling.offset and self.offset is None:
+            raise InputError(
+                f"the offset is missing: {self.name} has no column "
+                f"{quoted(self.labelling.offset)}, which held it in training. Name another as "
+                "offset, or give an offset of 0 if none is meant."
+            )
 
     def _by_position(self, encoder: Encoder) -> TableEncoder:
         """For a model that knows no names: the table's columns are its features, in order."""
@@ -76,7 +95,7 @@ class TableRows:
         features = {
             name: cells
             for name, cells in self.columns.items()
-            if cells not in (self.target, self.weight) and name not in dropped
+            if cells not in (self.target, self.weight, self.offset) and name not in dropped
         }
         if len(features) != encoder.n_features:
             raise InputError(
@@ -123,11 +142,14 @@ def _among(cells: RawColumn, rows: Array, row: int) -> Place:
     return cells.locate(int(rows[row]))
 
 
-def _labelling(source: Source, encoder: Encoder | None) -> tuple[str | None, str | None]:
-    """The names of the target and the weight."""
-    if isinstance(encoder, TableEncoder):
-        return source.target or encoder.target, source.weight or encoder.weight
-    return source.target, source.weight
+def _labelling(source: Source, encoder: Encoder | None) -> Labelling:
+    if not isinstance(encoder, TableEncoder):
+        return Labelling(source.target, source.weight, source.offset)
+    return Labelling(
+        source.target or encoder.target,
+        source.weight or encoder.weight,
+        source.offset or encoder.offset_column,
+    )
 
 
 def _wanted(source: Source, encoder: Encoder | None, keep: Sequence[str] = ()) -> list[str] | None:
@@ -146,7 +168,7 @@ def _table_rows(
     part: Part, cells: Cells, encoder: Encoder | None, wanted: list[str] | None, n_threads: int
 ) -> TableRows:
     source, typed, (table, notation, locate) = part.source, part.layout.format != "csv", cells
-    target, weight = _labelling(source, encoder)
+    labelling = _labelling(source, encoder)
     for name, value in part.file.partition if part.file else ():
         if name not in table.column_names:
             table = table.append_column(name, pa.repeat(value, len(table)).dictionary_encode())
@@ -158,15 +180,16 @@ def _table_rows(
     for name, count in Counter(table.column_names).items():
         if count > 1 and (match_names(wanted, [name]) if wanted else name not in source.drop):
             raise InputError(f"{part.name} has {count} columns named {quoted(name)}")
-    found = match_names(wanted or filter(None, [target, weight]), columns)
-    special = {name: columns[own] for name, own in found.items()}
+    found = match_names(wanted or filter(None, labelling), columns)
+    target, weight, offset = (columns[found[n]] if n and n in found else None for n in labelling)
     return TableRows(
         source,
         part.name,
         table.num_rows,
         columns,
-        special.get(target) if target else None,
-        special.get(weight) if weight else None,
         target,
+        weight,
+        offset,
+        labelling,
         n_threads if table.num_rows >= _ROWS_FOR_THREADS else 1,
     )

@@ -1,4 +1,4 @@
-"""A matrix file as data to fit, with the labels and weights that go with it."""
+"""A matrix file as data to fit, with the labels, weights and offsets that go with it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ class LabelledMatrix(NamedTuple):
     target: RawColumn | None
     weight: RawColumn | None = None
     locate: Callable[[int], Place] | None = None  # from a row; of svmlight only
+    offset: RawColumn | None = None
 
 
 def parse_matrix(part: Part, encoder: Encoder | None) -> LabelledMatrix:
@@ -26,15 +27,17 @@ def parse_matrix(part: Part, encoder: Encoder | None) -> LabelledMatrix:
     X = matrix_of(part.file, part.layout, max_features)
     target = _per_row(part, source.target, "y", "the target", X.shape[0])
     weight = _per_row(part, source.weight, "sample_weight", "the weights", X.shape[0])
-    return LabelledMatrix(X, target, weight)
+    offset = _per_row(part, source.offset, None, "the offsets", X.shape[0])
+    return LabelledMatrix(X, target, weight, offset=offset)
 
 
 def _per_row(
-    part: Part, given: str | None, default: str, what: str, n_rows: int
+    part: Part, given: str | None, default: str | None, what: str, n_rows: int
 ) -> RawColumn | None:
     """A value for each row: an entry of the matrix's .npz file, or a file of its own."""
     assert part.file
-    entry = npz_entry(part.file, given or default) if part.layout.format == "npz" else None
+    name = given or default
+    entry = npz_entry(part.file, name) if name and part.layout.format == "npz" else None
     if entry is not None:
         cells = label_cells(as_vector(entry, f"{part.name}: {what}"), part.name, what)
     elif given is None:

@@ -16,6 +16,7 @@ from raysolve.api.optimum import find_optimum
 from raysolve.api.options import checked_fit_options, checked_loss
 from raysolve.api.planning import open_fit
 from raysolve.api.solve import solve
+from raysolve.data import RowValues
 from raysolve.data.storage import Location
 from raysolve.errors import ConvergenceWarning, InputError
 from raysolve.model.result import Result
@@ -137,14 +138,15 @@ class _LoadedProblem:
         self, X: Any, y: Any, options: dict[str, Any], target: float, say: Callable[[str], object]
     ) -> None:
         loss = checked_loss(options)
-        X, y, weights, _ = in_memory(X, y, options.pop("sample_weight", None), loss, None)
+        given = RowValues(y, options.pop("sample_weight", None), options.pop("offset", None))
+        X, (y, weights, offsets), _ = in_memory(X, given, loss, None)
         self._cluster = options.pop("cluster", None)
         self._seed = checks.count("seed", options.pop("seed", None) or 0, least=0)
         self._method: dict[str, Any] = {"max_epochs": _MAX_EPOCHS}
         self._method |= {
             name: options.pop(name) for name in declared(Settings).keys() & options.keys()
         }
-        self._data, self._problem = (X, y), {"sample_weight": weights, **options}
+        self._data, self._problem = (X, y), {"sample_weight": weights, "offset": offsets, **options}
         self._target, self._say = target, say
         self._has_gap = True
 
