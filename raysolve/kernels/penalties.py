@@ -11,9 +11,13 @@ from raysolve.kernels.rows import each_or_all
 class PenaltyTerms(NamedTuple):
     l1: float
     l2: float
-    weights: Array  # multiply l1 and l2; one for each slot, or one for all
+    # These three hold one value for each slot, or one for all.
+    l1_weights: Array
+    l2_weights: Array
+    scales: Array  # of the coefficients in a group's norm; the weights include them
     low: Array  # (slots, outputs), where a length of 1 stands for all
     high: Array
+    bounded: bool
     uniform: bool  # no weights and no bounds
     group_strength: float
     group_of: Array  # each slot's group; empty if there are no groups
@@ -23,6 +27,16 @@ class PenaltyTerms(NamedTuple):
 @inline
 def soft_threshold(value: float, threshold: float) -> float:
     return value - min(max(value, -threshold), threshold)
+
+
+@inline
+def l1_at(penalty: PenaltyTerms, slot: int) -> float:
+    return penalty.l1 * each_or_all(penalty.l1_weights, slot)
+
+
+@inline
+def l2_at(penalty: PenaltyTerms, slot: int) -> float:
+    return penalty.l2 * each_or_all(penalty.l2_weights, slot)
 
 
 @inline
@@ -42,32 +56,32 @@ def clip(penalty: PenaltyTerms, slot: int, output: int, value: float) -> float:
 def prox(
     penalty: PenaltyTerms, slot: int, output: int, value: float, step: float, shrink: float
 ) -> float:
-    """The proximal step, given `shrink = 1 / (1 + step * weight * l2)`."""
+    """The proximal step, given `shrink = 1 / (1 + step * l2_at(slot))`."""
     if penalty.uniform:
         return shrink * soft_threshold(value, step * penalty.l1)
-    threshold = step * penalty.l1 * each_or_all(penalty.weights, slot)
-    return clip(penalty, slot, output, shrink * soft_threshold(value, threshold))
+    if penalty.l1 > 0:
+        value = soft_threshold(value, step * l1_at(penalty, slot))
+    return clip(penalty, slot, output, shrink * value) if penalty.bounded else shrink * value
 
 
 @inline
 def group_factor(penalty: PenaltyTerms, norm: float, step: float) -> float:
-    """What the group's own proximal step multiplies a block of this norm by."""
+    """What the group's own proximal step multiplies a block by. All is on its scales."""
     threshold = step * penalty.group_strength
     return 1 - threshold / norm if norm > threshold else 0.0
 
 
 @inline
 def _value(penalty: PenaltyTerms, slot: int, w: float) -> float:
-    return each_or_all(penalty.weights, slot) * (penalty.l1 * abs(w) + penalty.l2 / 2 * w * w)
+    return l1_at(penalty, slot) * abs(w) + l2_at(penalty, slot) / 2 * w * w
 
 
 @inline
 def best_response(penalty: PenaltyTerms, slot: int, output: int, pull: float) -> float:
     """The `w` that maximises `pull * w - penalty(w)`; a finite stand-in where none does."""
-    weight = each_or_all(penalty.weights, slot)
-    excess = soft_threshold(pull, weight * penalty.l1)
-    if weight * penalty.l2 > 0:
-        return clip(penalty, slot, output, excess / (weight * penalty.l2))
+    excess, l2 = soft_threshold(pull, l1_at(penalty, slot)), l2_at(penalty, slot)
+    if l2 > 0:
+        return clip(penalty, slot, output, excess / l2)
     bound = bound_at(penalty.high if excess > 0 else penalty.low, slot, output)
     return clip(penalty, slot, output, 0.0 if excess == 0 or isinf(bound) else bound)
 

@@ -11,8 +11,7 @@ from typing import NamedTuple
 from raysolve.jit import Array, inline, kernel
 from raysolve.jit.intrinsics import atomic_load, load, store
 from raysolve.jit.lapack import upper_cholesky
-from raysolve.kernels.penalties import PenaltyTerms, bound_at, prox
-from raysolve.kernels.rows import each_or_all
+from raysolve.kernels.penalties import PenaltyTerms, bound_at, l1_at, l2_at, prox
 
 # A pull must beat its threshold by more than rounding, or a repeated column would collect dust.
 _TIE = 1e-13
@@ -78,11 +77,11 @@ def _sweep(model: Model) -> float:
     for cell in range(model.first_cell, model.params.size):
         slot = cell if outputs == 1 else cell // outputs
         old, slope = load(model.params, cell), load(model.slope, cell)
-        weight = each_or_all(penalty.weights, slot) if slot else 0.0
-        if old == 0 and abs(slope) <= weight * penalty.l1 * (1 + _TIE):
+        l1, l2 = (l1_at(penalty, slot), l2_at(penalty, slot)) if slot else (0.0, 0.0)
+        if old == 0 and abs(slope) <= l1 * (1 + _TIE):
             continue
         step = 1 / load(model.diagonal, cell)
-        new, shrink = old - step * slope, 1 / (1 + step * weight * penalty.l2)
+        new, shrink = old - step * slope, 1 / (1 + step * l2)
         if slot:
             new = prox(penalty, slot, cell - slot * outputs, new, step, shrink)
         gain += (new - old) ** 2 / (2 * step * shrink)
@@ -96,11 +95,10 @@ def _find_face(model: Model, face: FaceSystem) -> int:
     penalty, outputs, count = model.penalty, model.params.shape[1], 0
     for cell in range(model.first_cell, model.params.size):
         slot, value = cell // outputs, load(model.params, cell)
-        weight, low, high = 0.0, -inf, inf
+        l1, l2, low, high = 0.0, 0.0, -inf, inf
         if slot:
-            weight, output = each_or_all(penalty.weights, slot), cell - slot * outputs
+            l1, l2, output = l1_at(penalty, slot), l2_at(penalty, slot), cell - slot * outputs
             low, high = bound_at(penalty.low, slot, output), bound_at(penalty.high, slot, output)
-        l1, l2 = weight * penalty.l1, weight * penalty.l2
         if l1 > 0:
             low, high = max(low, 0.0) if value >= 0 else low, min(high, 0.0) if value <= 0 else high
         if low < value < high:
@@ -121,8 +119,8 @@ def _gather_face(model: Model, face: FaceSystem, size: int, ridge: float) -> Non
         for b in range(a, size):
             entry = load(model.hessian, cell * cells + atomic_load(face.cells, b))
             store(matrix, a * size + b, scale * entry * load(face.scales, b))
-        weight = each_or_all(model.penalty.weights, cell // outputs) if cell >= outputs else 0.0
-        matrix[a * size + a] += weight * model.penalty.l2 * scale * scale + ridge
+        l2 = l2_at(model.penalty, cell // outputs) if cell >= outputs else 0.0
+        matrix[a * size + a] += l2 * scale * scale + ridge
 
 
 @inline

@@ -3,7 +3,7 @@
 import numpy as np
 
 from raysolve.jit import Array
-from raysolve.problem.penalty import Penalty, column
+from raysolve.problem.penalty import Penalty
 
 
 class Face:
@@ -11,22 +11,23 @@ class Face:
 
     def __init__(self, penalty: Penalty, params: Array, fit_intercept: bool) -> None:
         self._penalty, self._params = penalty, params
-        weights = column(penalty.weights, len(params), 0.0)
+        l1, l2 = penalty.l1_by_slot(len(params)), penalty.l2_by_slot(len(params))
         low, high = penalty.limits(len(params))
-        kinked = weights * penalty.l1 > 0
+        kinked = l1 > 0
         self._low = np.where(kinked & (params >= 0), np.maximum(low, 0), low)
         self._high = np.where(kinked & (params <= 0), np.minimum(high, 0), high)
         self.free = (self._low < params) & (params < self._high)
-        self.slope = weights * (penalty.l1 * np.sign(params) + penalty.l2 * params)
-        self.diagonal = weights * penalty.l2
+        self.slope = l1 * np.sign(params) + l2 * params
+        self.diagonal = l2
         if penalty.group_of is not None:
-            norms = penalty.group_norms(params)[penalty.group_of, None]
+            norms = penalty.group_norms(penalty.scaled(params))[penalty.group_of, None]
             self.free &= norms > 0
             norms[norms == 0] = np.inf
             norms[0] = np.inf
-            self._radial, self._bend = params / norms, penalty.group_strength / norms
+            self._radial = params / (penalty.metric * norms)
+            self._bend = penalty.group_strength / norms
             self.slope += penalty.group_strength * self._radial
-            self.diagonal = self.diagonal + self._bend
+            self.diagonal = self.diagonal + self._bend / penalty.metric
         self.free[0] = fit_intercept
 
     def curvature(self, direction: Array) -> Array:

@@ -24,12 +24,50 @@ class Penalty:
     l1: float = 0.0
     l2: float = 0.0
     # These three hold one value for each slot, or one for all.
-    weights: Array = field(default_factory=lambda: np.ones(1))
+    weights: Array = field(default_factory=lambda: np.ones(1))  # on l1 and l2
     low: Array = field(default_factory=lambda: np.full(1, -np.inf))
     high: Array = field(default_factory=lambda: np.full(1, np.inf))
     group_strength: float = 0.0
     group_of: Array | None = None  # the intercept is alone in group 0
     max_nonzero: int | None = None
+    # What is penalised is `scales * params`. They are positive, and the intercept's is 1.
+    scales: Array = field(default_factory=lambda: np.ones(1))
+
+    @cached_property
+    def l1_weights(self) -> Array:
+        """Each slot's factor on `l1`, or one for all."""
+        return self._weighted(self.scales)
+
+    @cached_property
+    def l2_weights(self) -> Array:
+        return self._weighted(self.scales**2)
+
+    def _weighted(self, factors: Array) -> Array:
+        return self.weights if factors.size == 1 else np.r_[0.0, (self.weights * factors)[1:]]
+
+    def l1_by_slot(self, slots: int) -> Array:
+        return self.l1 * column(self.l1_weights, slots, 0.0)
+
+    def l2_by_slot(self, slots: int) -> Array:
+        return self.l2 * column(self.l2_weights, slots, 0.0)
+
+    @cached_property
+    def metric(self) -> Array:
+        """A column of factors on the slots' steps, with which they move as if they were scaled."""
+        return 1 / self.scales[:, None] ** 2
+
+    def scaled(self, params: Array) -> Array:
+        return params if self.scales.size == 1 else params * self.scales[:, None]
+
+    def per_scale(self, gradient: Array) -> Array:
+        """A gradient with respect to the scaled parameters."""
+        return gradient if self.scales.size == 1 else gradient / self.scales[:, None]
+
+    @cached_property
+    def is_elastic_net(self) -> bool:
+        """Whether it has L1 or L2 on every slot alike but for their scales, and nothing else."""
+        alike = self.weights.size == 1 and self.weights.item() == 1
+        return alike and self.group_of is None and not self.bounded
 
     @cached_property
     def bounded(self) -> bool:
@@ -76,26 +114,34 @@ class Penalty:
         return PenaltyTerms(
             self.l1,
             self.l2,
-            frozen(self.weights),
+            frozen(self.l1_weights),
+            frozen(self.l2_weights),
+            frozen(self.scales),
             frozen(self.low.reshape(len(self.low), -1)),
             frozen(self.high.reshape(len(self.high), -1)),
-            self.weights.size == 1 and self.weights.item() == 1 and not self.bounded,
+            self.bounded,
+            self.l1_weights.size == 1 and self.l1_weights.item() == 1 and not self.bounded,
             self.group_strength,
             *map(frozen, groups),
         )
 
+    @property
+    def tells_slots_apart(self) -> bool:
+        sizes = self.weights.size, self.low.size, self.high.size, self.scales.size
+        return self.group_of is not None or max(sizes) > 1
+
     def take(self, slots: Array) -> Self:
         """The penalty on these slots, in this order. Each group's slots must be adjacent."""
-        if self.group_of is None and max(self.weights.size, self.low.size, self.high.size) == 1:
+        if not self.tells_slots_apart:
             return self
-        weights, low, high = (
+        weights, low, high, scales = (
             array[slots] if array.size > 1 else array
-            for array in (self.weights, self.low, self.high)
+            for array in (self.weights, self.low, self.high, self.scales)
         )
         group_of = self.group_of
         if group_of is not None:
             group_of = np.cumsum(np.diff(group_of[slots], prepend=0) != 0)
-        return replace(self, weights=weights, low=low, high=high, group_of=group_of)
+        return replace(self, weights=weights, low=low, high=high, group_of=group_of, scales=scales)
 
     def only(self, allowed: Array) -> Self:
         """A convex penalty that holds every coefficient but the allowed ones at zero."""
@@ -107,22 +153,20 @@ class Penalty:
         parts = threads.split(len(params), lambda *span: separable_value(terms, view, *span))
         value, nonzeros = map(sum, zip(*parts, strict=True))
         if self.group_of is not None:
-            value += self.group_strength * self.group_norms(params)[1:].sum()
+            value += self.group_strength * self.group_norms(self.scaled(params))[1:].sum()
         return float(value), int(nonzeros)
 
     def change(self, old: Array, new: Array) -> float:
         """The penalty at `new` less that at `old`, without the rounding of a subtraction."""
-        if self.terms.uniform and self.group_of is None:
-            change = self.l2 / 2 * inner(new[1:] - old[1:], new[1:] + old[1:]) if self.l2 else 0.0
-            if self.l1:
-                change += self.l1 * float((np.abs(new[1:]) - np.abs(old[1:])).sum())
-            return change
-        squares = (new - old) * (new + old)
-        each = self.l1 * (np.abs(new) - np.abs(old)) + self.l2 / 2 * squares
-        change = float((column(self.weights, len(old), 0.0) * each).sum())
+        change = 0.0
+        if self.l2:
+            change += self.l2 / 2 * _weighted_sum(self.l2_weights, (new - old) * (new + old))
+        if self.l1:
+            change += self.l1 * _weighted_sum(self.l1_weights, np.abs(new) - np.abs(old))
         if self.group_of is not None:
-            both = np.maximum(self.group_norms(old) + self.group_norms(new), 1e-300)
-            change += self.group_strength * (self.group_sums(squares) / both)[1:].sum()
+            squares = self.group_sums(self.scaled(new - old) * self.scaled(new + old))
+            both = self.group_norms(self.scaled(old)) + self.group_norms(self.scaled(new))
+            change += self.group_strength * (squares / np.maximum(both, 1e-300))[1:].sum()
         return change
 
     def group_sums(self, values: Array) -> Array:
@@ -135,14 +179,14 @@ class Penalty:
         """The nearest parameters that meet the constraints."""
         if self.bounded:
             params = np.clip(params, *self.limits(len(params)))
-        return (
-            keep_largest(params, np.abs(params), self.max_nonzero) if self.max_nonzero else params
-        )
+        if self.max_nonzero:
+            params = keep_largest(params, np.abs(self.scaled(params)), self.max_nonzero)
+        return params
 
     def without_common_shift(self, params: Array) -> Array:
         """Softmax ignores a shift of all classes, so remove it wherever that can only help."""
         low, high = self.limits(len(params))
-        kinked = column(self.weights, len(params), 0.0) * self.l1 > 0
+        kinked = self.l1_by_slot(len(params)) > 0
         held = np.asarray((kinked | np.isfinite(low) | np.isfinite(high)).any(1, keepdims=True))
         held[1:] |= bool(self.max_nonzero)
         return np.where(held, params, params - params.mean(axis=1, keepdims=True))
@@ -151,39 +195,44 @@ class Penalty:
         return column(self.low, slots, -np.inf), column(self.high, slots, np.inf)
 
     def shared_steps(self, steps: Array) -> Array:
-        """Give each group its smallest step, since `prox` needs one step for a whole group."""
+        """Give each group its smallest step, in the `metric`, since `prox` needs that."""
         if self.group_of is None:
             return steps
-        return np.minimum.reduceat(steps.min(axis=1), self.group_starts[:-1])[self.group_of, None]
+        least = np.minimum.reduceat((steps / self.metric).min(axis=1), self.group_starts[:-1])
+        return least[self.group_of, None] * self.metric
 
     def prox(self, params: Array, steps: Array) -> Array:
         """The proximal step, with a step size for each slot."""
-        weighted_steps = steps * column(self.weights, len(params), 0.0)
-        shrink = 1 / (1 + weighted_steps * self.l2)
-        result = shrink * (
-            params - np.clip(params, -weighted_steps * self.l1, weighted_steps * self.l1)
-        )
+        shrink = 1 / (1 + steps * self.l2_by_slot(len(params)))
+        thresholds = steps * self.l1_by_slot(len(params))
+        result = shrink * (params - np.clip(params, -thresholds, thresholds))
         if self.bounded:
             result = np.clip(result, *self.limits(len(params)))
         if self.group_of is not None:
-            threshold = (steps * shrink * self.group_strength)[1:]
-            norms = self.group_norms(result)[self.group_of[1:], None]
+            threshold = (steps / self.metric * shrink * self.group_strength)[1:]
+            norms = self.group_norms(self.scaled(result))[self.group_of[1:], None]
             result[1:] *= 1 - threshold / np.maximum(np.maximum(norms, threshold), 1e-300)
         if self.max_nonzero:
             result = keep_largest(result, result**2 / (steps * shrink), self.max_nonzero)
         return result
 
     def violation_at_zero(self, gradient: Array) -> Array:
-        """For each slot, how far a unit proximal step would take it from zero."""
-        if self.terms.uniform and self.group_of is None and gradient.shape[1] == 1:
-            return np.maximum(np.abs(gradient[:, 0]) - self.l1, 0)
-        return np.abs(self.prox(-gradient, np.ones((len(gradient), 1)))).max(axis=1)
+        """For each slot, how far a unit proximal step would take it from zero, on its scale."""
+        if self.is_elastic_net and gradient.shape[1] == 1:
+            return np.maximum(np.abs(self.per_scale(gradient)[:, 0]) - self.l1, 0)
+        return np.abs(self._unit_step(gradient)).max(axis=1)
+
+    def _unit_step(self, gradient: Array) -> Array:
+        """The scaled parameters after a proximal step from zero."""
+        steps = np.broadcast_to(self.metric, (len(gradient), 1))
+        return self.scaled(self.prox(-steps * gradient, steps))
 
     def dual_scale(self, gradient: Array) -> float:
         """The largest factor up to 1 at which the conjugate of `-factor * gradient` is finite."""
         if self.strongly_convex:
             return 1.0
-        if self.terms.uniform and self.group_of is None:
+        gradient = self.per_scale(gradient)
+        if self.is_elastic_net:
             largest = max(gradient[1:].max(initial=0), -gradient[1:].min(initial=0))
             return 1.0 if largest <= self.l1 else float(self.l1 / largest)
         low, high = self.limits(len(gradient))
@@ -217,7 +266,7 @@ class Penalty:
             return sum(threads.split(size, lambda *r: separable_conjugate(terms, view, scale, *r)))
         if not self.l2:
             return 0.0
-        pulled = replace(self, l2=0.0).prox(-scale * gradient, np.ones((len(gradient), 1)))[1:]
+        pulled = replace(self, l2=0.0)._unit_step(scale * gradient)[1:]
         return inner(pulled, pulled) / (2 * self.l2)
 
 
@@ -236,6 +285,13 @@ def keep_largest(params: Array, scores: Array, count: int | None) -> Array:
     kept = params.copy()
     kept[1:].flat[np.argpartition(scores[1:], -count, axis=None)[:-count]] = 0.0
     return kept
+
+
+def _weighted_sum(weights: Array, values: Array) -> float:
+    """Over all slots but the intercept."""
+    if weights.size == 1:
+        return weights.item() * float(values[1:].sum())
+    return float((weights[1:] @ values[1:]).sum())
 
 
 def _features(values: Array) -> Array:

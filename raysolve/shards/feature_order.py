@@ -26,8 +26,7 @@ class FeatureOrder:
         return self.order.size + 1
 
     def renumbered(self, penalty: Penalty) -> Penalty:
-        sizes = penalty.weights.size, penalty.low.size, penalty.high.size
-        if penalty.group_of is None and max(sizes) == 1:
+        if not penalty.tells_slots_apart:
             return penalty
         return penalty.take(np.r_[0, self.order.astype(np.int64) + 1])
 

@@ -37,7 +37,8 @@ class Asyspcd(Solver):
     def __init__(self, objective: Objective, settings: Settings) -> None:
         super().__init__(objective, settings)
         if self.penalty.group_of is None:
-            starts, constants = np.arange(self.stats.n_slots + 1), objective.column_squares[:, 0]
+            starts = np.arange(self.stats.n_slots + 1)
+            constants = (objective.column_squares * self.penalty.metric)[:, 0]
         else:
             starts, constants = self.penalty.group_starts, self.team.each(_group_eigenvalues)[0]
         constants = objective.curvature * np.where(constants > 0, constants, 1.0)
@@ -83,6 +84,8 @@ def _group_eigenvalues(worker: Worker) -> Array:
     assert penalty.group_of is not None
     weights = np.broadcast_to(worker.examples.weights, X.shape[0])
     values = X.data * np.repeat(np.sqrt(weights), np.diff(X.indptr))
+    if penalty.scales.size > 1:
+        values /= penalty.scales[X.indices]
     # Cutting each row where its group changes gives a matrix whose Gram is just those blocks.
     groups = penalty.group_of[X.indices]
     cuts = np.r_[np.flatnonzero((np.diff(groups, prepend=-1) != 0) | (groups == 0)), X.nnz]

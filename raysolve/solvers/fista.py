@@ -29,7 +29,7 @@ class Fista(Solver):
         chosen, safe = settings.step_size, 1 / (trace or 1.0)
         self.step_size = safe if isinstance(chosen, str) else chosen
         self._growth = _GROWTH if chosen == "auto" else 1.0
-        self._metric = np.ones((self.stats.n_slots, 1))
+        self._metric = np.ones((self.stats.n_slots, 1)) * self.penalty.metric
         self._metric[0] = self.stats.intercept_square
         self._last: Point | None = None
 

@@ -4,7 +4,7 @@ from math import sqrt
 from typing import NamedTuple
 
 from raysolve.jit import Array, kernel
-from raysolve.kernels.penalties import PenaltyTerms, group_factor, prox
+from raysolve.kernels.penalties import PenaltyTerms, group_factor, l2_at, prox
 from raysolve.kernels.rows import Examples, each_or_all, entry_at, span
 from raysolve.kernels.updates.clock import Clock, next_batch
 from raysolve.kernels.updates.replica import Replica, add, read
@@ -13,7 +13,7 @@ from raysolve.losses.dispatch import LossTerms, row_terms
 
 class Blocks(NamedTuple):
     starts: Array  # block b holds the slots starts[b]:starts[b + 1]; block 0 is the intercept
-    steps: Array
+    steps: Array  # for the scaled coefficients
 
 
 @kernel
@@ -43,7 +43,8 @@ def descend_blocks(
             trials = (2 - first) * outputs  # where in scratch cell 0 would have its trial value
             squares, shrink = 0.0, 1.0
             for slot in range(first, last):
-                at = trials + slot * outputs
+                at, scale = trials + slot * outputs, each_or_all(penalty.scales, slot)
+                own_step = step / (scale * scale)
                 for output in range(outputs):
                     scratch[at + output] = params[slot, output]
                 start, stop = span(columns, slot)
@@ -53,14 +54,15 @@ def descend_blocks(
                     for output in range(outputs):
                         scratch[output] = read(margins, row * outputs + output)
                     row_terms(loss, by_slot.targets[row], scratch, outputs)
-                    push = step * each_or_all(by_slot.weights, row) * value
+                    push = own_step * each_or_all(by_slot.weights, row) * value
                     for output in range(outputs):
                         scratch[at + output] -= push * scratch[output]
                 if block > 0:
-                    shrink = 1 / (1 + step * penalty.l2 * each_or_all(penalty.weights, slot))
+                    shrink = 1 / (1 + own_step * l2_at(penalty, slot))
                     for cell in range(at, at + outputs):
-                        scratch[cell] = prox(penalty, slot, cell - at, scratch[cell], step, shrink)
-                        squares += scratch[cell] * scratch[cell]
+                        new = prox(penalty, slot, cell - at, scratch[cell], own_step, shrink)
+                        scratch[cell] = new
+                        squares += (scale * new) ** 2
             grouped = block > 0 and penalty.group_of.size > 0
             factor = group_factor(penalty, sqrt(squares), step * shrink) if grouped else 1.0
             for slot in range(first, last):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from raysolve.jit import Array, inline, kernel
 from raysolve.jit.intrinsics import load, prefetch, store
-from raysolve.kernels.penalties import PenaltyTerms, clip, soft_threshold
+from raysolve.kernels.penalties import PenaltyTerms, clip, l1_at, soft_threshold
 from raysolve.kernels.rows import Examples, Rows, dot, each_or_all, entry_at, span
 from raysolve.kernels.updates.clock import Clock, ahead, begin_update, next_batch, prefetch_ahead
 from raysolve.kernels.updates.replica import Replica, add, add_row, read
@@ -114,7 +114,10 @@ def _margin(
     start, stop = span(rows, row)
     intercept_step = load(rule.intercept_steps, 0)
     margin, norm = intercept_step * (read(replica, 0) - shift), intercept_step
-    if penalty.uniform and replica.private.size == replica.shared.size:
+    if not penalty.bounded and replica.private.size == replica.shared.size:
+        if penalty.l1 > 0 and not penalty.uniform:
+            part, rate, room = _margin_by_thresholds(rows, row, penalty, rule, replica, shift)
+            return margin + part, (norm + rate) * rule.amplification, room
         if penalty.l1 > 0:
             nearest, longest, other, other_norm = 0.0, 0.0, 0.0, 0.0
             for entry in range(start, stop):
@@ -151,11 +154,29 @@ def _margin(
 
 
 @inline
+def _margin_by_thresholds(
+    rows: Rows, row: int, penalty: PenaltyTerms, rule: DualRule, replica: Replica, shift: float
+) -> tuple[float, float, float]:
+    """The features' part of `_margin`, where each has its own L1."""
+    (start, stop), margin, norm, room = span(rows, row), 0.0, 0.0, inf
+    for entry in range(start, stop):
+        slot, value = entry_at(rows, start, entry)
+        pull, scaled = load(replica.private, slot) - shift * value, value * step_of(rule, slot)
+        threshold = l1_at(penalty, slot)
+        excess = soft_threshold(pull, threshold)
+        in_use = 1.0 * (excess != 0)
+        margin += scaled * excess
+        norm += scaled * value * in_use
+        room = min(room, (threshold - abs(pull) + in_use * 1e300) / (abs(value) + 1e-300))
+    return margin, norm, room
+
+
+@inline
 def coefficient(penalty: PenaltyTerms, slot: int, output: int, pull: float, step: float) -> float:
     if penalty.uniform:
         return step * soft_threshold(pull, penalty.l1)
-    threshold = penalty.l1 * each_or_all(penalty.weights, slot)
-    return clip(penalty, slot, output, step * soft_threshold(pull, threshold))
+    value = step * (soft_threshold(pull, l1_at(penalty, slot)) if penalty.l1 > 0 else pull)
+    return clip(penalty, slot, output, value) if penalty.bounded else value
 
 
 @inline

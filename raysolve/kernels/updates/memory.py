@@ -76,7 +76,7 @@ def update_row(update: Update, row: int, scratch: Array, replica: Replica) -> No
             index = (slot * outputs + output) * FIELDS
             table = holder(replica, index)
             old, step = load(table, index), load(table, index + STEP)
-            push = row_step * slope_change * value * _factor(rule, slot)
+            push = row_step * slope_change * value * slot_factor(rule, slot)
             trial = old - push - step * load(table, index + MEAN)
             new = prox(penalty, slot, output, trial, step, load(table, index + SHRINK))
             move(replica, index, old, new)
@@ -87,7 +87,7 @@ def update_row(update: Update, row: int, scratch: Array, replica: Replica) -> No
 
 
 @inline
-def _factor(rule: MemoryRule, slot: int) -> float:
+def slot_factor(rule: MemoryRule, slot: int) -> float:
     return load(rule.slot_factors, min(slot, rule.slot_factors.size - 1))
 
 
@@ -156,9 +156,8 @@ def _step_groups(
         # Past the slope changes, scratch holds each cell's old value and its trial value.
         olds = 2 * outputs - first
         trials = olds + last - first
-        step, shrink = read(replica, first * FIELDS + STEP), read(replica, first * FIELDS + SHRINK)
         for cell in range(first, last):
-            old = read(replica, cell * FIELDS)
+            old, step = read(replica, cell * FIELDS), read(replica, cell * FIELDS + STEP)
             scratch[olds + cell] = old
             scratch[trials + cell] = old - step * read(replica, cell * FIELDS + MEAN)
         while entry < stop:
@@ -167,18 +166,21 @@ def _step_groups(
                 break
             for output in range(outputs):
                 cell = slot * outputs + output
-                factor = _factor(update.rule, slot)
+                factor = slot_factor(update.rule, slot)
                 scratch[trials + cell] -= row_step * factor * scratch[output] * value
                 if update.rule.refreshed:
                     add(replica, cell * FIELDS + MEAN, scratch[output] * value)
             entry += 1
-        squares = 0.0
+        squares, scaled_step, shrink = 0.0, 0.0, read(replica, first * FIELDS + SHRINK)
         for slot in range(load(penalty.group_starts, group), load(penalty.group_starts, group + 1)):
+            step = read(replica, slot * outputs * FIELDS + STEP)
+            scale = each_or_all(penalty.scales, slot)
+            scaled_step = step * scale * scale  # the same for all of the group
             for output in range(outputs):
                 at = trials + slot * outputs + output
                 scratch[at] = prox(penalty, slot, output, scratch[at], step, shrink)
-                squares += scratch[at] * scratch[at]
-        factor = group_factor(penalty, sqrt(squares), step * shrink)
+                squares += (scale * scratch[at]) ** 2
+        factor = group_factor(penalty, sqrt(squares), scaled_step * shrink)
         for cell in range(first, last):
             move(replica, cell * FIELDS, scratch[olds + cell], factor * scratch[trials + cell])
 

@@ -111,7 +111,7 @@ def _fill_margins(
     width = space.margins.size
     for first in range(0, width, LANES):
         store_lanes(space.margins, first, zero_lanes())
-    if penalty.uniform and penalty.l1 == 0 and replica.private.size == replica.shared.size:
+    if not penalty.bounded and penalty.l1 == 0 and replica.private.size == replica.shared.size:
         # Four entries at a time, or each would wait for the last one's sum to reach memory.
         for entry in range(count, count + 3):
             store(space.cells, entry, 0)

@@ -4,7 +4,7 @@ import numpy as np
 
 from raysolve.jit import Array, kernel
 from raysolve.jit.intrinsics import atomic_load, atomic_swap, load
-from raysolve.kernels.penalties import prox
+from raysolve.kernels.penalties import l2_at, prox
 from raysolve.kernels.rows import each_or_all, entry_at, span
 from raysolve.kernels.updates.clock import Clock, next_batch
 from raysolve.kernels.updates.memory import (
@@ -14,6 +14,7 @@ from raysolve.kernels.updates.memory import (
     add_to_mean,
     refresh_others,
     slope_changes,
+    slot_factor,
 )
 from raysolve.kernels.updates.replica import Replica
 
@@ -25,7 +26,7 @@ def descend_and_threshold(
     """Update rows until the clock runs out. No thread may have a table of its own."""
     rows, penalty, rule = update.examples.rows, update.penalty, update.rule
     table, outputs = replica.shared, update.memory.shape[1]
-    trial, largest = np.empty(len(table)), np.empty(keep)
+    trial, sizes, largest = np.empty(len(table)), np.empty(len(table)), np.empty(keep)
     while True:
         batch = next_batch(clock, replica)
         if batch.first == batch.last:
@@ -37,20 +38,26 @@ def descend_and_threshold(
             slope_changes(update, row, scratch, replica)
             row_step = each_or_all(rule.row_steps, row)
             for cell in range(len(table)):
-                trial[cell] = table[cell, 0] - step * table[cell, MEAN]
+                own_step = step * slot_factor(rule, cell // outputs)
+                trial[cell] = table[cell, 0] - own_step * table[cell, MEAN]
             start, stop = span(rows, row)
             for output in range(outputs):
                 push = row_step * scratch[output] + step * table[output, MEAN]
                 trial[output] = table[output, 0] - rule.intercept_square * push
                 for entry in range(start, stop):
                     slot, value = entry_at(rows, start, entry)
-                    trial[slot * outputs + output] -= row_step * scratch[output] * value
+                    push = row_step * scratch[output] * value * slot_factor(rule, slot)
+                    trial[slot * outputs + output] -= push
             for cell in range(outputs, len(table)):
                 slot = cell // outputs
-                shrink = 1 / (1 + step * penalty.l2 * each_or_all(penalty.weights, slot))
-                trial[cell] = prox(penalty, slot, cell % outputs, trial[cell], step, shrink)
-            _keep_largest(trial[outputs:], largest)
+                own_step = step * slot_factor(rule, slot)
+                shrink = 1 / (1 + own_step * l2_at(penalty, slot))
+                trial[cell] = prox(penalty, slot, cell % outputs, trial[cell], own_step, shrink)
+                sizes[cell] = trial[cell] * each_or_all(penalty.scales, slot)
+            _keep_largest(sizes[outputs:], largest)
             for cell in range(len(table)):
+                if cell >= outputs and sizes[cell] == 0:
+                    trial[cell] = 0.0
                 if table[cell, 0] != trial[cell]:
                     atomic_swap(table, cell * FIELDS, trial[cell])
             if rule.refreshed:

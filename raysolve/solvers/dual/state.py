@@ -14,7 +14,7 @@ from raysolve.kernels.updates import dual
 from raysolve.kernels.updates.clock import Clock
 from raysolve.kernels.updates.multinomial_dual import RowSpace, ascend_classes
 from raysolve.kernels.updates.replica import Replica
-from raysolve.problem.penalty import column, inner
+from raysolve.problem.penalty import inner
 from raysolve.shards.objective import Point
 from raysolve.shards.products import Product, blocks
 from raysolve.shards.sharing.crowding import Crowding
@@ -175,7 +175,7 @@ class DualState(SolverState):
         self._pulls -= scale * gradient
         params, pulls = self._params(len(kept)), self._pulls.copy()
         self._pulls[:] = kept
-        thresholds = self._worker.penalty.l1 * column(self._worker.penalty.weights, len(kept), 0.0)
+        thresholds = self._worker.penalty.l1_by_slot(len(kept))
         value = (
             inner(thresholds * np.abs(params), np.ones_like(params)) - inner(pulls, params)
         ) / 2
@@ -217,7 +217,7 @@ class DualState(SolverState):
     def _choose_steps(self, params: Array, support: Array | None) -> None:
         """Decide what each slot borrows, and put the centres at these parameters."""
         penalty = self._worker.penalty
-        own = penalty.l2 * penalty.weights
+        own = penalty.l2 * penalty.l2_weights
         totals = self._total_strengths(support) if self._borrows else None
         self._is_stiff = totals is not None  # borrowing for the threads alone needs no momentum
         if self._crowding:
@@ -230,7 +230,7 @@ class DualState(SolverState):
             count = 1 + np.flatnonzero(totals > own).max(initial=0)
             borrowed = (totals - own)[:count, None]
             borrowed[0] = totals[0] * self._intercept
-            steps = 1 / totals[: count + 1 if penalty.weights.size == 1 else None]
+            steps = 1 / totals[: count + 1 if penalty.l2_weights.size == 1 else None]
         borrowed = np.repeat(borrowed, self._worker.outputs, axis=1)
         least = np.minimum(borrowed[0], 0.1 * self._worker.examples.weights.max())
         borrowed[0] = np.maximum(borrowed[0] * self._class_factors, least)
@@ -245,7 +245,7 @@ class DualState(SolverState):
         """A step is shortened by borrowing more, which keeps the pulls true to the duals."""
         penalty, shard = self._worker.penalty, self._worker.shard
         if totals is None:
-            totals = penalty.l2 * column(penalty.weights, shard.n_slots, 0.0)[:, 0]
+            totals = penalty.l2_by_slot(shard.n_slots)[:, 0]
             totals[0] = self._plain_intercept
         private = totals[: crowding.lags.size]
         steps = 1 / np.where(private > 0, private, np.inf)
@@ -275,7 +275,7 @@ class DualState(SolverState):
         if penalty.l1 and support is not None:
             in_use = np.where(support.any(axis=1), 1.0, _IDLE_SHARE)
         in_use[0] = self._intercept
-        own = penalty.l2 * column(penalty.weights, shard.n_slots, 0.0)[:, 0]
+        own = penalty.l2_by_slot(shard.n_slots)[:, 0]
         if penalty.strongly_convex:
             budget += float(np.minimum(sums[1:] / own[1:], _HARMLESS * in_use[1:]).sum())
         strengths = Strengths(np.where(sums > 1e-290, sums, 1.0), counts, own, _SHARE_POWER)

@@ -6,7 +6,7 @@ import numpy as np
 
 from raysolve.jit import Array, frozen
 from raysolve.kernels.passes.products import SQUARE
-from raysolve.problem.penalty import column, inner
+from raysolve.problem.penalty import inner
 from raysolve.shards.objective import Objective
 from raysolve.shards.owners import Holding, Owners, at_owners, at_rows
 from raysolve.shards.shard import frozen_rows
@@ -36,7 +36,7 @@ class ColumnSteps(SolverState):
     """A worker's factors, and its rows' squared norms in the metric that they make."""
 
     def __init__(self, worker: Worker, factors: Array | None = None) -> None:
-        self.factors, self.square_norms = np.ones(1), worker.shard.square_norms
+        self.factors, self.square_norms = worker.penalty.metric[:, 0], worker.shard.square_norms
         if factors is not None:
             values = np.square(worker.rows.values, dtype=np.float64)
             squares = frozen_rows(worker.rows._replace(values=values))
@@ -65,10 +65,10 @@ def _moments(worker: Worker, _: None) -> tuple[None, Array]:
 
 def _weigh(holding: Holding, moments: Array, curvature: float, entry: float) -> tuple[Array, None]:
     (squares, counts), penalty = moments.T, holding.penalty
-    own = penalty.l2 * column(penalty.weights, counts.size, 0.0)[:, 0]
+    own = penalty.l2_by_slot(counts.size)[:, 0]
     in_use = squares > 1e-290
     in_use[0] = False
-    curvatures = np.where(in_use, curvature * squares, entry)
+    curvatures = np.where(in_use, curvature * squares, entry / penalty.metric[:, 0])
     strengths = Strengths(curvatures, np.maximum(counts, 1), own, _SHARE_POWER)
     _Weighed(strengths, squares).keep_on(holding)
     return strengths.stiffnesses(in_use), None

@@ -12,7 +12,6 @@ from raysolve.kernels.updates.clock import Clock
 from raysolve.kernels.updates.memory import COEFFICIENT, MEAN, SHRINK, STEP
 from raysolve.kernels.updates.replica import Replica
 from raysolve.kernels.updates.thresholding import descend_and_threshold
-from raysolve.problem.penalty import column
 from raysolve.shards.objective import Objective
 from raysolve.shards.owners import narrowed
 from raysolve.shards.sharing.crowding import Crowding
@@ -38,7 +37,7 @@ class EpochPlan(NamedTuple):
 
 
 def reset(worker: Worker) -> None:
-    """To one step for all slots, and one visit to each row."""
+    """To one step for all slots on their scales, and one visit to each row."""
     ColumnSteps(worker).keep_on(worker)
     Visits(worker).keep_on(worker)
 
@@ -155,7 +154,7 @@ class MemoryState(SolverState):
         worker, plan = self._worker, self._sweeper.plan
         steps = step * self._all_visits * np.resize(self._factors, plan.private)
         steps[0] = step * self._all_visits * self._intercept_square
-        strengths = worker.penalty.l2 * np.resize(worker.penalty.weights, plan.private)
+        strengths = worker.penalty.l2 * np.resize(worker.penalty.l2_weights, plan.private)
         curvatures = np.atleast_1d(_row_curvatures(worker, self._curvature))
         from_loss, from_l2 = crowding.dampings(steps, curvatures), crowding.lags * steps * strengths
         return np.minimum(np.maximum(from_loss, from_l2), plan.damping)
@@ -164,16 +163,16 @@ class MemoryState(SolverState):
         """Descend from the worker's point. With its gradient, that point becomes the reference."""
         worker, fields = self._worker, self._fields
         stale_steps, self._filled_for = self._filled_for != plan.step, plan.step
-        weights = column(worker.penalty.weights, len(fields), 0.0) if stale_steps else None
+        l2 = worker.penalty.l2_by_slot(len(fields)) if stale_steps else None
 
         def fill(first: int, last: int) -> None:
             part = slice(first, last)
             fields[part, :, COEFFICIENT] = worker.params[part]
             if reference is not None:
                 fields[part, :, MEAN] = reference[part]
-            if weights is not None:
+            if l2 is not None:
                 fields[part, :, STEP] = steps = plan.step * self._rarity[part]
-                fields[part, :, SHRINK] = 1 / (1 + steps * weights[part] * worker.penalty.l2)
+                fields[part, :, SHRINK] = 1 / (1 + steps * l2[part])
 
         worker.threads.split(len(fields), fill)
         if self._crowding and stale_steps:

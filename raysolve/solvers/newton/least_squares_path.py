@@ -31,7 +31,8 @@ def least_squares_path(
         return []
     anchor = objective.visit(anchor)
     assert anchor.gradient is not None
-    pulls = np.where(anchor.params[:, 0] != 0, np.inf, np.abs(anchor.gradient[:, 0]))
+    pulls = np.abs(objective.penalty.per_scale(anchor.gradient)[:, 0])
+    pulls[anchor.params[:, 0] != 0] = np.inf
     slots = np.append(0, np.sort(np.argpartition(pulls[1:], -size)[-size:]) + 1)
     return _points(objective, anchor, hessians.exact(slots), strengths[:_BATCH])
 
@@ -42,7 +43,9 @@ def _points(objective: Objective, anchor: Point, hessian: Hessian, strengths: Ar
     assert hessian.matrix is not None
     origin, first = hessian.taken(anchor.params), hessian.taken(anchor.gradient)
     model = ActiveSet(hessian.matrix, hessian.diagonal, first, origin, objective.fit_intercept)
-    terms, noise = objective.penalty.terms, 1e-15 * anchor.loss**0.5
+    whole = objective.penalty
+    penalty = whole if hessian.slots is None else whole.take(hessian.slots)
+    terms, noise = penalty.terms, 1e-15 * anchor.loss**0.5
     params = np.empty((len(strengths), len(origin)))
     for found, (l1, l2) in zip(params, strengths.tolist(), strict=True):
         model.minimise(terms._replace(l1=l1, l2=l2), l1 == 0, 1e-7, noise)
@@ -56,14 +59,15 @@ def _points(objective: Objective, anchor: Point, hessian: Hessian, strengths: Ar
     sizes = np.sqrt(hessian.diagonal + hessian.means**2 * (not objective.stats.dense))[:, 0]
     rounding = 1e-15 * (anchor.loss + (np.abs(steps) @ sizes) ** 2)
 
-    (l1, l2), coefs, pulls = strengths.T, params[:, 1:], np.abs(gradients[:, 1:])
+    coefs, slopes = penalty.scaled(params.T).T[:, 1:], penalty.per_scale(gradients.T).T[:, 1:]
+    (l1, l2), pulls = strengths.T, np.abs(slopes)
     if hessian.slots is not None:  # the other slots may want to come into use
         changes = objective.team.total(len(anchor.params), _changes, params - origin.T)
-        pulls = np.abs(changes + anchor.gradient).T[:, 1:]
+        pulls = np.abs(whole.per_scale(changes + anchor.gradient)).T[:, 1:]
     values = losses + l1 * np.abs(coefs).sum(axis=1) + l2 / 2 * np.vecdot(coefs, coefs)
     # As in `Objective`, the dual point is the residuals, scaled until they are feasible.
     scales = np.where(l2 > 0, 1.0, l1 / np.maximum(pulls.max(axis=1, initial=0), l1))
-    bounds = scales * ((2 - scales) * losses - np.vecdot(coefs, gradients[:, 1:])) - rounding
+    bounds = scales * ((2 - scales) * losses - np.vecdot(coefs, slopes)) - rounding
     if l2.any():
         excess = np.maximum(pulls - l1[:, None], 0)
         bounds -= np.where(l2 > 0, np.vecdot(excess, excess) / (2 * l2), 0.0)

@@ -11,7 +11,7 @@ import numpy as np
 from raysolve.jit import Array
 from raysolve.kernels.quadratic import RIDGE
 from raysolve.problem.face import Face
-from raysolve.problem.penalty import Penalty, column, inner
+from raysolve.problem.penalty import Penalty, inner
 from raysolve.solvers.hessians.hessian import Hessian
 from raysolve.solvers.hessians.linear import conjugate_gradients, preconditioner
 
@@ -22,7 +22,7 @@ class QuadraticModel:
     ) -> None:
         self._hessian, self._penalty, self._fit_intercept = hessian, penalty, intercept
         self._steps = penalty.shared_steps(1 / hessian.diagonal)
-        self._l2 = column(penalty.weights, len(origin), 0.0) * penalty.l2
+        self._l2 = penalty.l2_by_slot(len(origin))
         self._stiffness = 1.0  # the curvature seen so far, relative to the diagonal
         self.params, self._slope = origin, gradient
         self._gain = 0.0  # how far the model has fallen

@@ -69,7 +69,7 @@ def worst_slots(penalty: Penalty, old: Point, new: Point, hessian: Hessian) -> A
     assert new.gradient is not None
     face = Face(penalty, new.params, True)
     moves = (hessian.taken(new.params - old.params) ** 2 * hessian.diagonal).sum(axis=1)
-    errors = np.abs((new.gradient + face.slope) * face.free).max(axis=1)
+    errors = np.abs(penalty.per_scale(new.gradient + face.slope) * face.free).max(axis=1)
     errors = np.where(new.params.any(axis=1), errors, penalty.violation_at_zero(new.gradient))
     count = min(1 + _WORST // new.params.shape[1], moves.size)
     picks = [np.argpartition(score, -count)[-count:] for score in (moves, hessian.taken(errors))]

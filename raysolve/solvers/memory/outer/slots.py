@@ -129,7 +129,7 @@ class Iterate(SolverState):
 
     def _ridge_model(self, directions: Array) -> Quadratic:
         """As a face's, at a fraction of the cost."""
-        weights, l2 = self._penalty.weights, self._penalty.l2
+        weights, l2 = self._penalty.l2_weights, self._penalty.l2
         features = directions[:, 1:]
         bent = features * weights[1:, None] if weights.size > 1 else features
         strength, shape = l2 if weights.size > 1 else l2 * weights.item(), (len(features), -1)
