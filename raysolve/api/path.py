@@ -70,6 +70,7 @@ def path(
     l1_ratio: float | None = None,
     l2: float = 0.0,
     penalty_weights: ArrayLike | None = None,
+    standardize: bool = False,
     groups: ArrayLike | None = None,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     fit_intercept: bool = True,
@@ -177,7 +178,9 @@ def _zeroing_strength(executor: Executor, features: FeatureOrder, task: Task) ->
     gradient = np.where(free[:, None], 0.0, state.gradient)
     low, high = np.where(unit.low < 0, -np.inf, 0.0), np.where(unit.high > 0, np.inf, 0.0)
     # Zero is optimal just when the gradient there is a feasible dual point without scaling.
-    weak = 1e-6 * float((np.abs(gradient[~free]) / thresholds[~free]).max(initial=0))
+    weak = 1e-6 * float(
+        (np.abs(unit.per_scale(gradient)[~free]) / thresholds[~free]).max(initial=0)
+    )
     cone = replace(unit, l1=weak * l1, l2=0.0, low=low, high=high)
     scale = replace(cone, group_strength=weak * unit.group_strength).dual_scale(gradient)
     return weak / scale * (1 + 1e-8) if weak else 1.0

@@ -10,6 +10,9 @@ from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.options import option
 from raysolve.problem.penalty import Penalty
+from raysolve.shards.columns.spreads import Spreads
+
+_SMALLEST_SCALE = 1e-150  # its square must not underflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,9 @@ class PenaltyOptions:
         "The strength of L2. auto is 1/n if nothing else penalises.",
     )
     penalty_weights: Any = option(None, "weights", None, "A factor on l1 and l2 for each feature.")
+    standardize: bool = option(
+        False, "switch", checks.flag, "Penalise each coefficient times its column's deviation."
+    )
     groups: Any = option(
         None, "groups", None, "A group number for each feature, or the word columns."
     )
@@ -60,6 +66,22 @@ def checked_penalty(options: PenaltyOptions, n_weighted_rows: int, n_features: i
     penalty = replace(penalty, l2=l2)
     _refuse_conflicts(penalty)
     return penalty
+
+
+def standardized(penalty: Penalty, spreads: Spreads, fit_intercept: bool) -> Penalty:
+    """The penalty on each coefficient times its column's standard deviation. Both go by slot.
+
+    That leaves a constant column free, and without an intercept it serves as one. Beside an
+    intercept it is of no use, so it is penalised like a column of ones, which keeps it at zero.
+    """
+    means, deviations = spreads
+    constant = (deviations < _SMALLEST_SCALE) & (np.abs(means) >= _SMALLEST_SCALE)
+    scales = np.where(constant, np.abs(means), deviations)
+    scales[0] = 1.0
+    penalty = replace(penalty, scales=np.where(scales < _SMALLEST_SCALE, 1.0, scales))
+    if fit_intercept or penalty.group_of is not None or not constant[1:].any():
+        return penalty
+    return replace(penalty, weights=np.where(constant, 0.0, penalty.weights))
 
 
 def _checked_bounds(bounds: Any, n_features: int) -> tuple[Array, Array]:

@@ -5,17 +5,19 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from raysolve.api.inputs import checked_init, open_executor
 from raysolve.api.options import FitOptions, PathName
-from raysolve.api.penalty import checked_penalty
+from raysolve.api.penalty import checked_penalty, standardized
 from raysolve.data import Holdout
 from raysolve.engine.checkpoint import CheckpointFolder
 from raysolve.engine.executor import Executor
 from raysolve.engine.fingerprint import problem_fingerprint
 from raysolve.engine.task import Task
 from raysolve.errors import InputError
+from raysolve.shards.columns.spreads import column_spreads
 from raysolve.shards.feature_order import FeatureOrder, order_features
 from raysolve.solvers.choice import usable_solvers
 from raysolve.threads import Threads
@@ -64,6 +66,9 @@ def plan_fit(
         init = features.to_params(*checked_init(init, summary.shape[1], outputs))
     penalty = features.renumbered(penalty)
     task = Task(loss, penalty, fit_intercept, features.n_slots, outputs, settings, init)
+    if options.penalty.standardize:
+        spreads = executor.survey(features, task, partial(column_spreads, n_slots=task.n_slots))
+        task = replace(task, penalty=standardized(penalty, spreads, fit_intercept))
     return PlannedFit(executor, features, task)
 
 

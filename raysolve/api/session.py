@@ -242,6 +242,7 @@ class Session:
             "l2": penalty.l2,
             "group_penalty": penalty.group_strength,
             "max_nonzero": penalty.max_nonzero,
+            "standardize": penalty.scales.size > 1,
             "fit_intercept": task.fit_intercept,
             "offset": self._executor.summary.has_offsets,
             **vars(task.settings),

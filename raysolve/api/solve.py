@@ -29,6 +29,7 @@ def solve(
     l1: float = 0.0,
     l2: float | Literal["auto"] = "auto",
     penalty_weights: ArrayLike | None = None,
+    standardize: bool = False,
     groups: ArrayLike | None = None,
     group_penalty: float = 0.0,
     bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
@@ -82,6 +83,9 @@ def solve(
         n counts the rows whose weight is above zero.
     penalty_weights : array, optional
         For each feature, a factor on its `l1` and `l2`. Zero leaves it unpenalised.
+    standardize : bool
+        Apply the penalties to each coefficient times its column's weighted standard deviation,
+        so that the columns' units do not matter. The coefficients and `bounds` stay in those units.
     groups, group_penalty : array and float, optional
         One integer label for each feature, and the strength of the group lasso.
     bounds : (low, high), optional

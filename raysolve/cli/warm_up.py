@@ -55,6 +55,13 @@ def _use_hessian_products() -> None:
         _fit(form, solver="newton")
 
 
+def _standardize() -> None:
+    for X in _matrices():
+        _fit(X, solver="fista", standardize=True)
+        if not sp.issparse(X):  # a column far from zero is measured with more care
+            _fit(X + 10, solver="fista", standardize=True)
+
+
 def _use_files() -> None:
     with tempfile.TemporaryDirectory() as folder:
         rows, table = Path(folder, "rows.svm"), Path(folder, "table.csv")
@@ -74,6 +81,7 @@ JOBS: dict[str, Callable[[], None]] = {
     "sdca": partial(_fit_every_form, "sdca", "logistic", "squared"),
     "sdca for classes": partial(_fit_every_form, "sdca", "multinomial"),
     "products": _use_hessian_products,
+    "standardize": _standardize,
     "files": _use_files,
 }
 

@@ -20,6 +20,7 @@ from raysolve.engine.engine import Engine
 from raysolve.engine.task import Epoch, FitState, Setup, Task
 from raysolve.errors import ClusterError
 from raysolve.jit import Array
+from raysolve.shards.team import Team
 
 T = TypeVar("T")
 
@@ -103,6 +104,10 @@ class ActorGroup:
         return sum(
             gather([w.attach.remote(shard, use_all_threads, **own) for w, shard, own in each])
         )
+
+    def survey(self, measure: Callable[[Team], T]) -> T:
+        n_nodes = len(set(self.nodes()))
+        return gather([self.coordinator.survey.remote(self.workers, n_nodes, measure)])[0]
 
     def start(self, task: Task, state: FitState | None) -> Setup:
         nodes = self.nodes()

@@ -11,6 +11,7 @@ from raysolve.cluster.loading.spool import sweep_between_fits
 from raysolve.cluster.team import RayTeam
 from raysolve.engine.engine import Engine
 from raysolve.engine.task import FitState, Task
+from raysolve.shards.team import Team
 from raysolve.threads import Threads, machine_cores
 
 T = TypeVar("T")
@@ -22,6 +23,9 @@ class Coordinator:
 
     def node(self) -> str:
         return ray.get_runtime_context().get_node_id()
+
+    def survey(self, workers: Sequence[Actor], n_nodes: int, measure: Callable[[Team], T]) -> T:
+        return measure(RayTeam(workers, Threads(1), n_nodes))
 
     def start(
         self, workers: Sequence[Actor], n_nodes: int, cores: int, task: Task, state: FitState | None

@@ -1,8 +1,9 @@
 """Running a fit on Ray, and going on from its last epoch when something there is lost."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import ray
@@ -17,7 +18,10 @@ from raysolve.engine.task import Epoch, FitState, Run, Setup, Task
 from raysolve.errors import ClusterError, InputError
 from raysolve.jit import Array
 from raysolve.shards.feature_order import FeatureOrder
+from raysolve.shards.team import Team
 from raysolve.threads import Threads
+
+T = TypeVar("T")
 
 
 class _StoredShards(NamedTuple):
@@ -69,6 +73,15 @@ class RayExecutor(ABC):
         self.supervisor.run(start)
         return self
 
+    def survey(self, features: FeatureOrder, task: Task, measure: Callable[[Team], T]) -> T:
+        def attempt() -> T:
+            actors = self.supervisor.actors()
+            self._attach(actors, features, task)
+            return actors.survey(measure)
+
+        self._running = None
+        return self.supervisor.run(attempt)
+
     def setup(self) -> Setup:
         return self.supervisor.run(lambda: self._engine()[1])
 
@@ -103,13 +116,16 @@ class RayExecutor(ABC):
         if self._running is None or self._running[0] is not actors:
             assert self._job
             features, task = self._job
-            shards = self._shards(actors, features, task)
-            use_all_threads = self.supervisor.request.threads is not None
-            held = actors.attach(shards, self._labels(len(shards)), use_all_threads)
-            if held != self.summary.shape[0]:
-                raise ClusterError(f"the workers hold {held} of {self.summary.shape[0]} rows")
+            self._attach(actors, features, task)
             self._running = actors, actors.start(task, self._state)
         return self._running
+
+    def _attach(self, actors: ActorGroup, features: FeatureOrder, task: Task) -> None:
+        shards = self._shards(actors, features, task)
+        use_all_threads = self.supervisor.request.threads is not None
+        held = actors.attach(shards, self._labels(len(shards)), use_all_threads)
+        if held != self.summary.shape[0]:
+            raise ClusterError(f"the workers hold {held} of {self.summary.shape[0]} rows")
 
     def _shards(self, actors: ActorGroup, features: FeatureOrder, task: Task) -> list[Ref]:
         losses = self.supervisor.data_losses
@@ -121,7 +137,7 @@ class RayExecutor(ABC):
 
 
 class MemoryExecutor(RayExecutor):
-    """For rows that the caller holds. Ray is not touched before `launch`."""
+    """For rows that the caller holds. Ray is not touched until the shards are needed."""
 
     def __init__(
         self, data: TrainingSet, threads: Threads, request: Request, options: ClusterOptions

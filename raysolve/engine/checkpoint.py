@@ -81,6 +81,7 @@ class Checkpointer:
         same_objective = checkpoint.fingerprint.endswith(self.fingerprint.partition("-")[2])
         same_data = checkpoint.fingerprint.startswith(self.fingerprint.partition("-")[0])
         terms = ", ".join(f"{name}={checkpoint.model.settings[name]}" for name in _OBJECTIVE)
+        terms += ", standardize=True" if checkpoint.model.settings.get("standardize") else ""
         rows, features = checkpoint.model.n_samples, checkpoint.model.n_features
         differences = {"other data": same_data, "another objective": same_objective}
         other = " or ".join(name for name, same in differences.items() if not same)

@@ -1,10 +1,10 @@
 """Where a fit's data lives and its engine runs; and the executor for this process."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,8 +20,10 @@ from raysolve.kernels.passes.digest import sum_row_hashes
 from raysolve.kernels.rows import Rows
 from raysolve.shards.feature_order import FeatureOrder
 from raysolve.shards.shard import Shard, frozen_rows, shuffled_shards
-from raysolve.shards.team import LocalTeam
+from raysolve.shards.team import LocalTeam, Team
 from raysolve.threads import Threads
+
+T = TypeVar("T")
 
 # With fewer matrix entries than this, a second thread costs more than it gains.
 _SMALL_PROBLEM = 500_000
@@ -54,6 +56,9 @@ class Executor(Protocol):
 
     def launch(self, features: FeatureOrder, task: Task, state: FitState | None) -> Run:
         """Start an engine, in place of any earlier one. Shards are reused if `features` is."""
+
+    def survey(self, features: FeatureOrder, task: Task, measure: Callable[[Team], T]) -> T:
+        """Measure something of the shards, before any engine is launched on them."""
 
     def close(self) -> None: ...
 
@@ -165,6 +170,9 @@ class LocalExecutor:
             self._engine = None  # frees its memory first
             self._engine = Engine(self.team(features, task), task, state)
         return self._engine
+
+    def survey(self, features: FeatureOrder, task: Task, measure: Callable[[Team], T]) -> T:
+        return measure(self.team(features, task))
 
     def close(self) -> None:
         self._shards, self._engine = [], None

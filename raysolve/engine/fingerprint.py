@@ -27,6 +27,8 @@ def _objective_terms(features: FeatureOrder, task: Task) -> Iterable[ArrayLike]:
     yield [penalty.l1, penalty.l2, penalty.group_strength]
     for array in (penalty.weights, penalty.low, penalty.high):
         yield array if array.size == 1 else array[1 + np.argsort(features.order)]
+    if penalty.scales.size > 1:  # they follow from the data, but for their rounding
+        yield []
     if penalty.group_of is not None:  # each group is named by its first feature
         names = np.minimum.reduceat(np.r_[0, features.order], penalty.group_starts[:-1])
         yield names[penalty.group_of[1 + np.argsort(features.order)]]
