@@ -16,7 +16,13 @@ with _collection_paused():
     from raysolve.api.solve import solve
     from raysolve.cluster.options import ClusterOptions
     from raysolve.data import read
-    from raysolve.errors import ClusterError, ConvergenceWarning, InputError, StorageError
+    from raysolve.errors import (
+        ClusterError,
+        ConvergenceWarning,
+        DataWarning,
+        InputError,
+        StorageError,
+    )
     from raysolve.model.result import Result, load
     from raysolve.studies.report.report import report
     from raysolve.studies.scaling.result import Scaling
@@ -43,6 +49,7 @@ __all__ = [
     "ClusterError",
     "ClusterOptions",
     "ConvergenceWarning",
+    "DataWarning",
     "ElasticNet",
     "ElasticNetCV",
     "EpochRecord",

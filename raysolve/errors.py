@@ -1,5 +1,9 @@
 """What raysolve raises and warns."""
 
+import os
+import sys
+import warnings
+
 from raysolve.uris import redacted
 
 
@@ -24,3 +28,20 @@ class StorageError(OSError):
 
 class ConvergenceWarning(UserWarning):
     """A fit ended before it met its tolerance."""
+
+
+class DataWarning(_Redacting, UserWarning):
+    """Data was read, but perhaps not as it was meant. The message says how to settle it."""
+
+
+def warn_of_data(message: str) -> None:
+    """The warning points at the user's line, however deep in raysolve it arises."""
+    ours = os.path.dirname(__file__) + os.sep
+    frame, level, outside = sys._getframe(), 1, 2
+    while caller := frame.f_back:
+        frame, level = caller, level + 1
+        if frame.f_code.co_filename.startswith(ours):
+            outside = level + 1
+        elif frame.f_globals.get("__name__") != "contextlib":
+            break
+    warnings.warn(message, DataWarning, stacklevel=outside)

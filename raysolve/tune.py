@@ -127,6 +127,7 @@ def _shareable(X: Any, y: Any, validation: Any) -> tuple[Any, Any]:
             return checked_matrix(X, threads).X, validation
     if isinstance(validation, data.Source):
         held_out = data.load(validation, X.encoder)
+        held_out.repairs.warn(validation.name)
         validation = held_out.X, held_out.y, held_out.sample_weight, held_out.offset
     return X, validation
 

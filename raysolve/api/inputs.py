@@ -75,6 +75,8 @@ def open_executor(
             executor = SourceExecutor(source, loss, holdout, request, cluster)
             stack.callback(executor.close)
             executor.load()
+            encoder, n_rows = executor.summary.encoder, executor.summary.shape[0]
+            data.warn_of_training(source, encoder, executor.rows.repairs, n_rows)
         else:
             X, values, encoder = in_memory(X, values, loss, n_threads)
             threads = stack.enter_context(_threads_for(X, n_threads))
@@ -135,7 +137,9 @@ def loaded(X: Any, y: Any, n_threads: int | None) -> Any:
         return X if isinstance(X, data.Dataset) else as_matrix(X)
     if y is not None and X.target:
         raise InputError("give either y or a target column, not both")
-    return data.load(X, need_target=y is None, n_threads=n_threads)
+    dataset = data.load(X, need_target=y is None, n_threads=n_threads)
+    data.warn_of_training(X, dataset.encoder, dataset.repairs, dataset.X.shape[0])
+    return dataset
 
 
 def in_memory(

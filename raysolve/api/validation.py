@@ -39,7 +39,7 @@ class LocalValidation:
         reader = _reader(source, values.offsets, loss, summary)
         if source:
             dataset = data.load(source, reader, need_target=values.targets is None)
-            self.repairs.add(dataset)
+            self.repairs = dataset.repairs
             X, values = dataset.X, row_values(loss, dataset, values)
         if values.targets is None:
             raise InputError("validation has no labels; pass (X, y)")
@@ -83,6 +83,15 @@ def _validation(fit: PlannedFit, held_out: Any, options: FitOptions) -> Validati
             "read(...)"
         )
     X, values = parts[0], data.RowValues(*parts[1:])
+    validation = _scored_where_read(fit, X, values, options)
+    if source := data.as_source(X):
+        validation.repairs.warn(source.name)
+    return validation
+
+
+def _scored_where_read(
+    fit: PlannedFit, X: Any, values: data.RowValues, options: FitOptions
+) -> Validation:
     if options.cores.n_workers and stays_remote(X, values):
         from raysolve.cluster.calls import NotOnNode
 
@@ -132,6 +141,7 @@ def _split(
         if y is not None and source.target:
             raise InputError("give either y or a target column, not both")
         X, held = data.load_split(source, *holdout, y=y, n_threads=n_threads)
+        data.warn_of_training(source, X.encoder, X.repairs, int(np.count_nonzero(~held)))
     X, values, encoder = in_memory(X, options.model.row_values(y), options.loss, n_threads)
     values = values.checked(X.shape[0])
     if held is None:

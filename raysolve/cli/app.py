@@ -13,7 +13,7 @@ from raysolve.cli.commands.scale import report, scale
 from raysolve.cli.commands.train import train
 from raysolve.cli.display.terminal import emit, say
 from raysolve.cli.interrupt import INTERRUPTED
-from raysolve.errors import ClusterError, ConvergenceWarning, InputError
+from raysolve.errors import ClusterError, ConvergenceWarning, DataWarning, InputError
 from raysolve.uris import redacted
 
 _FAILED, _BAD_INPUT = 1, 2
@@ -47,6 +47,7 @@ def run(arguments: Sequence[str]) -> int:
     """Run one command, and give its exit status."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", ConvergenceWarning)
+        warnings.simplefilter("always", DataWarning)
         warnings.showwarning = _show_warning
         try:
             status = typer.main.get_command(app).main(

@@ -1,6 +1,6 @@
 """Readers and encoders: from files and frames to matrices. Private, apart from `read`."""
 
-from raysolve.data.dataset import Dataset, Repairs, RowValues, concatenate
+from raysolve.data.dataset import Dataset, RowValues, concatenate
 from raysolve.data.encoder import Encoder, IndexEncoder, TableEncoder
 from raysolve.data.encoding.part_statistics import Summary, Survey
 from raysolve.data.export import spreadsheet_safe
@@ -19,7 +19,9 @@ from raysolve.data.loading import (
     overlooked_categories,
     parse,
     survey,
+    warn_of_training,
 )
+from raysolve.data.repairs import Repairs
 from raysolve.data.source import (
     Source,
     as_source,
@@ -74,4 +76,5 @@ __all__ = [
     "stream",
     "survey",
     "table_part",
+    "warn_of_training",
 ]

@@ -1,7 +1,7 @@
 """Loaded data."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from raysolve import checks
 from raysolve.data.csr import narrowed
 from raysolve.data.encoder import LABEL_DTYPES, Encoder, TableEncoder
 from raysolve.data.messages import BadCell
+from raysolve.data.repairs import Repairs
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 
@@ -46,34 +47,22 @@ class Dataset:
     y: Array | None  # int64, float64, bool or str
     sample_weight: Array | None
     encoder: Encoder
-    unseen: Counter[str] = field(default_factory=Counter)  # ignored entries, by column
-    filled: Counter[str] = field(default_factory=Counter)  # missing numbers, by column
+    repairs: Repairs = field(default_factory=Repairs)
     non_numeric_label: BadCell | None = None  # the first that is not a number
     offset: Array | None = None
+
+    @property
+    def unseen(self) -> Counter[str]:
+        return self.repairs.unseen
+
+    @property
+    def filled(self) -> Counter[str]:
+        return self.repairs.filled
 
     @property
     def n_unseen(self) -> int:
         """The entries that were ignored because the encoder has no feature for them."""
         return self.unseen.total()
-
-
-@dataclass
-class Repairs:
-    """What reading some rows left out or made up, by column."""
-
-    unseen: Counter[str] = field(default_factory=Counter)
-    filled: Counter[str] = field(default_factory=Counter)
-
-    def add(self, other: "Repairs | Dataset") -> None:
-        self.unseen += other.unseen
-        self.filled += other.filled
-
-    @classmethod
-    def total(cls, parts: Iterable["Repairs | Dataset"]) -> "Repairs":
-        total = cls()
-        for part in parts:
-            total.add(part)
-        return total
 
 
 def empty_dataset(encoder: Encoder) -> Dataset:
@@ -104,8 +93,7 @@ def concatenate(datasets: Sequence[Dataset]) -> Dataset:
         _joined([dataset.y for dataset in datasets]),
         _joined(weights),
         datasets[0].encoder,
-        sum((dataset.unseen for dataset in datasets), Counter()),
-        sum((dataset.filled for dataset in datasets), Counter()),
+        Repairs.total(dataset.repairs for dataset in datasets),
         next(
             (dataset.non_numeric_label for dataset in datasets if dataset.non_numeric_label), None
         ),

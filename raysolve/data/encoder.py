@@ -11,19 +11,30 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from raysolve.errors import InputError
 
 LabelType = Literal["integer", "float", "boolean", "text"]
 LABEL_DTYPES = {"integer": "int64", "float": "float64", "boolean": "bool", "text": "str"}
+DateOrder = Literal["dmy", "mdy", "ymd"]
+FIRST_YEAR = 1950  # of those that two digits stand for, as in Excel
 
 _VERSION = 1
+
+
+class ColumnWidth(NamedTuple):
+    """What a column, a cross or the group of hashed ones has become."""
+
+    name: str
+    kind: Literal["number", "categories", "dates", "cross", "hashed"]
+    width: int  # in features
 
 
 class Encoder(ABC):
     kind: ClassVar[str]
     label_type: LabelType | None
+    na_classes: tuple[str, ...] | None  # the labels that only look missing; None if unknown
 
     @property
     @abstractmethod
@@ -40,6 +51,10 @@ class Encoder(ABC):
     def model_version(self) -> int:
         """The first version of the model file whose readers make the same rows with this."""
         return 1
+
+    def column_widths(self) -> list[ColumnWidth]:
+        """In the order of the features. Only a table has columns."""
+        return []
 
     def feature_names(self, indices: Iterable[int]) -> list[str]:
         wanted = [int(index) for index in indices]
@@ -85,6 +100,7 @@ class IndexEncoder(Encoder):
     index_base: int | None = None  # None if the model has not seen svmlight
     hashed: bool = False
     label_type: LabelType | None = None
+    na_classes: tuple[str, ...] | None = None
 
     @property
     def n_features(self) -> int:
@@ -115,6 +131,18 @@ class OneHot:
     codes: tuple[tuple[int, ...], ...] = ()
 
 
+@dataclass(frozen=True)
+class DateColumn:
+    """A column whose categories are dates, in ISO form however they are written."""
+
+    column: str
+    separator: str = ""  # in training, of dates such as 05/01/2024
+    order: DateOrder | None = None  # of those; it serves for a file that shows none
+    first_year: int = FIRST_YEAR
+    has_others: bool = False  # a few cells with digits that are no dates
+    as_text: bool = False  # they stay as they are written, since training settled no order
+
+
 @dataclass(frozen=True, repr=False)
 class TableEncoder(Encoder):
     """Features made from named columns: those of `terms` in order, then the hashed ones."""
@@ -128,6 +156,10 @@ class TableEncoder(Encoder):
     weight: str | None = None
     label_type: LabelType | None = None
     offset_column: str | None = None
+    na_classes: tuple[str, ...] | None = None
+    spelling: Literal[1, 2] = 1  # the rules of `formats.categories`, or also of `encoding.spelling`
+    dates: tuple[DateColumn, ...] = ()
+    respelled: bool = False  # whether the first rules would give the training cells other keys
 
     def __repr__(self) -> str:
         return f"<TableEncoder of {len(self.columns)} columns into {self.n_features} features>"
@@ -143,7 +175,11 @@ class TableEncoder(Encoder):
 
     @property
     def model_version(self) -> int:
-        return 2 if self.offset_column else 1
+        return 2 if self.offset_column or self.respelled else 1
+
+    @cached_property
+    def date_columns(self) -> dict[str, DateColumn]:
+        return {dates.column: dates for dates in self.dates}
 
     @property
     def is_dense(self) -> bool:
@@ -154,6 +190,24 @@ class TableEncoder(Encoder):
         """The columns that a table needs for prediction."""
         groups = [(t.column,) if isinstance(t, Numeric) else t.columns for t in self.terms]
         return list(dict.fromkeys(name for group in [*groups, *self.hashed] for name in group))
+
+    def column_widths(self) -> list[ColumnWidth]:
+        widths = []
+        for term in self.terms:
+            if isinstance(term, Numeric):
+                widths.append(ColumnWidth(term.column, "number", 1))
+            elif term.codes:
+                widths.append(ColumnWidth("*".join(term.columns), "cross", self._width(term)))
+            else:
+                name, dates = term.columns[0], self.date_columns.get(term.columns[0])
+                is_dates = dates and not dates.as_text
+                widths.append(
+                    ColumnWidth(name, "dates" if is_dates else "categories", self._width(term))
+                )
+        if self.hashed:
+            names = ", ".join(map("*".join, self.hashed))
+            widths.append(ColumnWidth(names, "hashed", self.hash_width))
+        return widths
 
     def _width(self, term: Numeric | OneHot) -> int:
         if isinstance(term, Numeric):

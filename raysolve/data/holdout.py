@@ -9,9 +9,8 @@ import numpy as np
 from raysolve import checks
 from raysolve.data.dataset import Dataset, concatenate
 from raysolve.data.encoder import LabelType
-from raysolve.data.loading import Parsed, merge_surveys, parse
+from raysolve.data.loading import Parsed, merge_surveys, parse_all
 from raysolve.data.source import Source
-from raysolve.data.splitting import split
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 from raysolve.losses.targets import distinct_labels
@@ -82,13 +81,10 @@ def load_split(
     n_threads: int | None = None,
 ) -> tuple[Dataset, Array]:
     """All the rows, and a mask of those held out. Categories and means come from the others."""
-    parts = [parse(part, n_threads=n_threads) for part in split(source, 1)]
-    parts = [part for part in parts if part.rows.n_rows]
-    if not parts:
-        raise InputError(f"{source.name} has no rows")
+    parts = parse_all(source, None, n_threads)
     ends = np.cumsum([part.rows.n_rows for part in parts])
     if y is None:
-        strata = [strata_of(part, stratify) for part in parts]
+        strata = [strata_of(part, stratify) for part in parts if part.rows.n_rows]
     else:
         strata = [Strata.of_targets(checks.one_for_each("y", y, ends[-1], "rows"), stratify)]
     held = Holdout(fraction, seed, stratify).draw(strata, source.name)
@@ -103,4 +99,5 @@ def strata_of(part: Parsed, stratify: bool, label_type: LabelType | None = None)
 
     part.rows.require_target()
     assert part.rows.target
-    return Strata.of_targets(read_labels(part.rows.target, label_type)[0], stratify)
+    labels, _ = read_labels(part.rows.target, part.rows.source, label_type)
+    return Strata.of_targets(labels, stratify)

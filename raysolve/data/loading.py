@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from raysolve.data.dataset import Dataset, concatenate, empty_dataset
-from raysolve.data.encoder import Encoder, LabelType
+from raysolve.data.encoder import Encoder, LabelType, TableEncoder
 from raysolve.data.encoding.part_statistics import Summary, Survey
 from raysolve.data.formats.part import Part
+from raysolve.data.repairs import Repairs
 from raysolve.data.source import Source
 from raysolve.data.splitting import split
-from raysolve.errors import InputError
+from raysolve.errors import InputError, warn_of_data
 from raysolve.jit.compiler import Array
 from raysolve.threads import available_cores
 
@@ -32,6 +33,22 @@ class Parsed:
 
     rows: "PositionalRows | TableRows"
     offsets: Array | None = None  # given by the caller, for rows that have none of their own
+    n_unlabelled: int = 0  # rows that were dropped for it
+
+    @classmethod
+    def of(cls, rows: "PositionalRows | TableRows", encoder: Encoder | None) -> "Parsed":
+        """Without the rows that lack a label, if the source says so."""
+        from raysolve.data.encoding.missing_labels import unlabelled_rows
+
+        if rows.source.missing_labels != "drop" or not rows.target:
+            return cls(rows)
+        kept = np.flatnonzero(~unlabelled_rows(rows.target, encoder))
+        dropped = rows.n_rows - len(kept)
+        return cls(rows.only(kept) if dropped else rows, n_unlabelled=dropped)
+
+    @property
+    def had_rows(self) -> bool:
+        return bool(self.rows.n_rows or self.n_unlabelled)
 
     def survey(self, held: Array | None = None, categories: Collection[str] = ()) -> Survey:
         """Rows that are `held` out count for nothing in a table's categories and means."""
@@ -39,7 +56,7 @@ class Parsed:
         from raysolve.data.encoding.positional_rows import PositionalRows
 
         rows = self.rows
-        labels = survey_labels(rows.target) if rows.target else None
+        labels = survey_labels(rows.target, rows.source) if rows.target else None
         if isinstance(rows, PositionalRows):  # a width and an index base give nothing away
             return Survey(rows.name, rows.n_rows, labels, rows.survey())
         training = rows if held is None else rows.only(np.flatnonzero(~held))
@@ -54,17 +71,23 @@ class Parsed:
     def encode(self, encoder: Encoder, *, need_target: bool = True) -> Dataset:
         """Without `need_target`, labels and weights that are absent or unfit come as None."""
         from raysolve.data.encoding.labels import read_labels, read_offsets, read_weights
+        from raysolve.data.encoding.missing_labels import has_bare_na
 
-        rows = self.rows
+        rows, repairs = self.rows, Repairs(self.rows.n_rows, n_unlabelled=self.n_unlabelled)
         if not rows.n_rows:  # a stretch of comments, or an empty block
-            return empty_dataset(encoder)
+            return replace(empty_dataset(encoder), repairs=repairs)
         if need_target:
             rows.require_target()
         dataset = rows.encode(encoder)
+        if need_target and rows.target and encoder.na_classes:
+            repairs.na_as_class = rows.source.missing_labels != "keep" and has_bare_na(rows.target)
+        dataset.repairs.add(repairs)
         # Rows that await a prediction often have an empty target, or a placeholder.
         if rows.target:
             with nullcontext() if need_target else suppress(InputError):
-                y, bad_cell = read_labels(rows.target, encoder.label_type)
+                y, bad_cell = read_labels(
+                    rows.target, rows.source, encoder.label_type, encoder.na_classes
+                )
                 dataset = replace(dataset, y=y, non_numeric_label=bad_cell)
         if rows.weight:
             with nullcontext() if need_target or rows.source.weight else suppress(InputError):
@@ -80,10 +103,7 @@ def load(
     n_threads: int | None = None,
 ) -> Dataset:
     """Read a source into memory, with `encoder` or else with one that is fitted to it."""
-    parts = [parse(part, encoder, n_threads=n_threads) for part in split(source, 1)]
-    parts = [part for part in parts if part.rows.n_rows]
-    if not parts:
-        raise InputError(f"{source.name} has no rows")
+    parts = parse_all(source if need_target else source.with_all_rows, encoder, n_threads)
     if encoder is None:
         if need_target:
             parts[0].rows.require_target()
@@ -94,6 +114,13 @@ def load(
     return concatenate(datasets)
 
 
+def parse_all(source: Source, encoder: Encoder | None, n_threads: int | None) -> list[Parsed]:
+    parts = [parse(part, encoder, n_threads=n_threads) for part in split(source, 1)]
+    if not any(part.rows.n_rows for part in parts):
+        raise source.no_rows()
+    return [part for part in parts if part.had_rows]
+
+
 def parse(part: Part, encoder: Encoder | None = None, *, n_threads: int | None = None) -> Parsed:
     """Read a part. An encoder that is already known says which columns and limits apply."""
     from raysolve.data.encoding.positional_rows import PositionalRows
@@ -102,16 +129,17 @@ def parse(part: Part, encoder: Encoder | None = None, *, n_threads: int | None =
     if part.layout.format == "svmlight":
         from raysolve.data.formats.svmlight import parse_svmlight
 
-        return Parsed(
-            PositionalRows(part.source, part.name, *parse_svmlight(part, encoder, n_threads))
-        )
+        matrix = parse_svmlight(part, encoder, n_threads)
+        return Parsed.of(PositionalRows(part.source, part.name, *matrix), encoder)
     if part.layout.format in ("npz", "npy", "mtx"):
         from raysolve.data.formats.labelled_matrix import parse_matrix
 
-        return Parsed(PositionalRows(part.source, part.name, *parse_matrix(part, encoder)))
+        return Parsed.of(
+            PositionalRows(part.source, part.name, *parse_matrix(part, encoder)), encoder
+        )
     from raysolve.data.encoding.table_rows import parse_table
 
-    return Parsed(parse_table(part, encoder, n_threads))
+    return Parsed.of(parse_table(part, encoder, n_threads), encoder)
 
 
 def survey(part: Part, *, n_threads: int | None = None) -> Survey:
@@ -154,17 +182,31 @@ def label_type_of(surveys: Sequence[Survey]) -> LabelType:
 def merge_surveys(source: Source, surveys: Sequence[Survey]) -> Summary:
     """What all parts must agree on, from their surveys in the order of `split`."""
     from raysolve.data.encoding.fit_table_encoder import fit_table_encoder
-    from raysolve.data.encoding.labels import merge_labels
+    from raysolve.data.encoding.labels import classes_like_na, merge_labels
     from raysolve.data.encoding.positional_rows import IndexSurvey, fit_index_encoder
 
     surveys = [survey for survey in surveys if survey.n_rows]
     if not surveys:
-        raise InputError(f"{source.name} has no rows")
+        raise source.no_rows()
     labelled = [survey.labels for survey in surveys if survey.labels]
     label_type, labels = merge_labels(labelled) if labelled else (None, None)
     features = [survey.features for survey in surveys]
     fit = fit_index_encoder if isinstance(features[0], IndexSurvey) else fit_table_encoder
-    return Summary(fit(source, features, label_type), labels, sum(s.n_rows for s in surveys))
+    na_classes = classes_like_na(labelled) if label_type == "text" else None
+    encoder = replace(fit(source, features, label_type), na_classes=na_classes)
+    return Summary(encoder, labels, sum(survey.n_rows for survey in surveys))
+
+
+def warn_of_training(
+    source: Source, encoder: Encoder | None, repairs: Repairs, n_rows: int
+) -> None:
+    """Tell what reading assumed, and which columns hardly gave the features that were meant."""
+    replace(repairs, n_with_unseen=0).warn(source.name)  # any such rows were held out at random
+    if isinstance(encoder, TableEncoder):
+        from raysolve.data.encoding.cautions import cautions
+
+        for caution in cautions(source, encoder, n_rows):
+            warn_of_data(f"{source.name}: {caution}")
 
 
 def load_part(

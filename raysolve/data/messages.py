@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 # Gives "file, line 7". Finding a line can mean reading the file again, so it waits for an error.
 Place = Callable[[], str]
@@ -21,6 +22,11 @@ class BadCell:
 
 def row_place(name: str, first_row: int, row: int) -> Place:
     return partial(str, f"{name}, row {first_row + row + 1}")
+
+
+def among(locate: Callable[[int], Place], rows: Any, row: int) -> Place:
+    """The place of one of some chosen `rows`."""
+    return locate(int(rows[row]))
 
 
 def quoted(value: str) -> str:

@@ -5,19 +5,22 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal, get_args
 
+from raysolve import checks
+from raysolve.data.encoder import DateOrder
 from raysolve.errors import InputError
 from raysolve.uris import redacted
 
 MAX_FEATURES = 2**28
 MAX_LINE_BYTES = 2**26
+MAX_LABEL_LENGTH = 1000
 HASH_WIDTH = 2**20
 
 _TABLE_OPTIONS = {"target", "weight", "drop", "numeric", "categorical", "hashed", "crosses"}
-_TABLE_OPTIONS |= {"offset", "hash_width", "decimal"}
+_TABLE_OPTIONS |= {"offset", "hash_width", "decimal", "date_order"}
 _MATRIX_OPTIONS = {"target", "weight", "offset", "n_features"}
 # Each format, and the options that mean something for it.
 FORMATS = {
@@ -37,6 +40,7 @@ _FRAME_TYPES = {
 }
 
 Names = str | Iterable[str]
+MissingLabels = Literal["refuse", "drop", "keep"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,7 @@ class Source:
     target: str | None = None
     weight: str | None = None
     offset: str | None = None
+    missing_labels: MissingLabels = "refuse"
     drop: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
@@ -58,12 +63,14 @@ class Source:
     hash_width: int | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    date_order: DateOrder | None = None
     encoding: str | None = None
     header: int | None = None
     index_base: int | None = None
     n_features: int | None = None
     max_features: int = MAX_FEATURES
     max_line_bytes: int = MAX_LINE_BYTES
+    max_label_length: int = MAX_LABEL_LENGTH
 
     @property
     def name(self) -> str:
@@ -72,9 +79,18 @@ class Source:
             return f"{redacted(self.paths[0])} and {len(self.paths) - 1} more"
         return redacted(self.paths[0]) if self.paths else "the table"
 
+    @property
+    def with_all_rows(self) -> "Source":
+        """For prediction, which owes an answer to the rows without a label too."""
+        return replace(self, missing_labels="refuse")
+
     def __repr__(self) -> str:
         shown = (f"{each.name}={getattr(self, each.name)!r}" for each in fields(self) if each.repr)
         return f"Source({redacted(', '.join(shown))})"
+
+    def no_rows(self) -> InputError:
+        which = " with a label" if self.missing_labels == "drop" else ""
+        return InputError(f"{self.name} has no rows{which}")
 
     def check_options(self, format: str, name: str) -> None:
         """Refuse an option that `format` would ignore."""
@@ -91,6 +107,7 @@ def read(
     target: str | os.PathLike[str] | None = None,
     weight: str | os.PathLike[str] | None = None,
     offset: str | os.PathLike[str] | None = None,
+    missing_labels: MissingLabels = "refuse",
     drop: Names = (),
     numeric: Names = (),
     categorical: Names = (),
@@ -99,12 +116,14 @@ def read(
     hash_width: int | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    date_order: DateOrder | None = None,
     encoding: str | None = None,
     header: int | None = None,
     index_base: int | None = None,
     n_features: int | None = None,
     max_features: int = MAX_FEATURES,
     max_line_bytes: int = MAX_LINE_BYTES,
+    max_label_length: int = MAX_LABEL_LENGTH,
 ) -> Source:
     """Describe data to fit or to predict on. Nothing is read until it is needed.
 
@@ -121,6 +140,9 @@ def read(
     offset : str, optional
         The column of a fixed term of each row's margin; for a matrix, its entry or path.
         A model remembers the column, and reads it again to predict.
+    missing_labels : {"refuse", "drop", "keep"}
+        What to do with a row whose label is empty, or NA without quotes. "drop" leaves it out,
+        and a warning counts such rows. "keep" takes NA for a class. Prediction keeps every row.
     drop : list of str
         Columns that give no features of their own. Crosses may still use them.
     numeric, categorical, hashed : list of str
@@ -133,14 +155,16 @@ def read(
         For svmlight, giving it hashes the indices.
     delimiter, decimal, encoding : str, optional
         The separator, decimal mark and encoding of text. Needed only where it is ambiguous.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in a date such as 05/01/24, if no other date shows it.
     header : int, optional
         The line of the column names, counted from 1, or 0 if there is none.
     index_base : {0, 1}, optional
         The first svmlight index. By default 0 if that index occurs, and otherwise 1.
     n_features : int, optional
         The width of svmlight data or a matrix, if it is wider than the files show.
-    max_features, max_line_bytes : int
-        Wider data and longer lines are refused before memory is spent on them.
+    max_features, max_line_bytes, max_label_length : int
+        Wider data, longer lines and longer labels are refused before memory is spent on them.
     """
     if format is not None:
         format = str(format).lower()
@@ -153,10 +177,14 @@ def read(
         raise InputError("read's offset names a column. Give the numbers to solve or predict.")
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
+    checks.choice("missing_labels", missing_labels, get_args(MissingLabels))
+    if date_order is not None:
+        checks.choice("date_order", date_order, get_args(DateOrder))
     if index_base not in (None, 0, 1):
         raise InputError(f"index_base must be 0 or 1, not {index_base!r}")
     _check_count("max_features", max_features)
     _check_count("max_line_bytes", max_line_bytes)
+    _check_count("max_label_length", max_label_length)
     if header is not None:
         _check_count("header", header, least=0)
     for option, width in (("hash_width", hash_width), ("n_features", n_features)):
@@ -175,6 +203,7 @@ def read(
         target=None if target is None else str(target),
         weight=None if weight is None else str(weight),
         offset=None if offset is None else str(offset),
+        missing_labels=missing_labels,
         drop=column_list(drop),
         numeric=column_list(numeric),
         categorical=column_list(categorical),
@@ -183,12 +212,14 @@ def read(
         hash_width=_plain(hash_width),
         delimiter=None if delimiter is None else _delimiter(delimiter),
         decimal=decimal,
+        date_order=date_order,
         encoding=None if encoding is None else _encoding(encoding),
         header=_plain(header),
         index_base=_plain(index_base),
         n_features=_plain(n_features),
         max_features=int(max_features),
         max_line_bytes=int(max_line_bytes),
+        max_label_length=int(max_label_length),
     )
 
 
@@ -229,6 +260,13 @@ def check_width(width: int, max_features: int, name: str) -> None:
             f"{name}: {width:,} features are over the limit of {max_features:,}. "
             "Hash them into fewer (hashed, hash_width), or raise max_features."
         )
+
+
+def too_long_for_a_label(length: int, limit: int) -> str:
+    return (
+        f"has {length:,} characters, over the limit of {limit:,} for a label. Every row would take "
+        "that much memory. Correct it, or raise max_label_length."
+    )
 
 
 def _check_count(option: str, value: Any, least: int = 1) -> None:

@@ -26,10 +26,10 @@ def stream(
     empty = True
     for part in local_parts(source, encoder):
         for batch in batches(part, encoder, keep, n_threads):
-            empty = False
+            empty = empty and not batch.rows.n_rows
             yield batch
     if empty:
-        raise InputError(f"{source.name} has no rows")
+        raise source.no_rows()
 
 
 def share(
@@ -46,7 +46,10 @@ def share(
 def batches(
     part: Part, encoder: Encoder | None, keep: Sequence[str] = (), n_threads: int | None = None
 ) -> Iterator[Parsed]:
-    """The part's rows, in batches that are not empty. A matrix file or a frame is one batch."""
+    """The part's rows, in batches. A matrix file or a frame is one batch.
+
+    A batch is empty only if all its rows were dropped for want of a label.
+    """
     from raysolve.data.encoding.positional_rows import PositionalRows
     from raysolve.data.encoding.table_rows import table_batches
     from raysolve.data.formats.svmlight import svmlight_batches
@@ -54,15 +57,17 @@ def batches(
     n_threads = n_threads or available_cores()
     found: Iterator[Parsed]
     if part.layout.format in ("csv", "parquet", "arrow"):
-        found = map(Parsed, table_batches(part, encoder, keep, n_threads))
+        found = (Parsed.of(rows, encoder) for rows in table_batches(part, encoder, keep, n_threads))
     elif keep:
         raise InputError(f"{part.name} is {part.layout.format} data, which has no columns to keep")
     elif part.layout.format == "svmlight":
         matrices = svmlight_batches(part, encoder, n_threads)
-        found = (Parsed(PositionalRows(part.source, part.name, *each)) for each in matrices)
+        found = (
+            Parsed.of(PositionalRows(part.source, part.name, *each), encoder) for each in matrices
+        )
     else:
         found = iter([parse(part, encoder, n_threads=n_threads)])
-    return (batch for batch in found if batch.rows.n_rows)
+    return (batch for batch in found if batch.had_rows)
 
 
 def local_parts(source: Source, encoder: Encoder) -> Iterator[Part]:

@@ -22,6 +22,7 @@ SAVED_FORMS = {
     "clean": CLEAN,
     "bom": CLEAN.encode("utf-8-sig"),
     "unicode text": CLEAN.replace(",", "\t").encode("utf-16"),
+    "code page 1252": CLEAN.encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -51,15 +52,6 @@ def test_saved_forms_give_the_same_data(write, form, name):
     for data in (load(read(path, target="late")), load(read(path), encoder)):
         assert data.X.toarray().tolist() == MATRIX
         assert data.y.tolist() == ["yes", "no", "no"]
-
-
-def test_a_code_page_is_needed_only_where_it_matters(write):
-    path = write("table.csv", CLEAN, "cp1252")
-    with pytest.raises(InputError, match=r"line 2.*'city'.*encoding='cp1252'"):
-        load(read(path, target="late"))
-    assert load(read(path, target="late", drop="city")).X.shape == (3, 2)
-    encoder = load(read(path, target="late", encoding="cp1252")).encoder
-    assert encoder.feature_names([0, 1]) == ["city=Köln", "city=Zürich"]
 
 
 @pytest.mark.parametrize(
@@ -174,5 +166,5 @@ def test_dates_in_another_form_are_not_silently_unseen(write):
     encoder = load(read(write("a.csv", "day,y\n2024-01-02,1\n2024-03-04,0\n"), target="y")).encoder
     data = load(read(write("b.csv", "day,y\n2024/03/04,1\n2025-01-01,1\n")), encoder)
     assert data.X.toarray().tolist() == [[0, 1], [0, 0]]
-    with pytest.raises(InputError, match=r"line 2.*not written as in training"):
+    with pytest.raises(InputError, match=r"line 2.*ambiguous.*date_order"):
         load(read(write("c.csv", "day,y\n02/01/2024,1\n")), encoder)

@@ -63,6 +63,21 @@ def test_version_1_of_tables():
     ]
 
 
+@pytest.mark.parametrize(
+    ("newer", "keys"),
+    [
+        ({}, ["1e+05", "0.30000000000000004", "5 Jan 2024"]),
+        ({"spelling": 2}, ["100000", "0.3", "5 Jan 2024"]),
+        ({"spelling": 2, "dates": [{"column": "v"}]}, ["100000", "0.3", "2024-01-05"]),
+    ],
+)
+def test_hashes_follow_the_spelling_that_the_model_has(newer, keys):
+    stored = TABLE_VERSION_1 | {"terms": [], "levels": {}, "hashed": [["v"]]} | newer
+    table = pa.table({"v": ["1e+05", "0.30000000000000004", "5 Jan 2024"], "y": [0, 1, 0]})
+    X = load(read(table), Encoder.from_dict(stored)).X
+    assert X.indices.tolist() == [bucket("v", key) for key in keys]
+
+
 def test_version_1_of_indices(write):
     X = load(read(write("a.svm", "1 123456789012:1")), Encoder.from_dict(INDEX_VERSION_1)).X
     assert X.indices.tolist() == [splitmix(123456789012) % 1000]
@@ -72,7 +87,7 @@ def test_round_trip_through_json():
     options = {"hashed": "user_id", "hash_width": 1000, "crosses": ["x*c", "c*user_id"]}
     encoder = load(read(TABLE, target="y", **options)).encoder
     assert Encoder.from_dict(json.loads(json.dumps(encoder.to_dict()))) == encoder
-    assert encoder == Encoder.from_dict(TABLE_VERSION_1)
+    assert encoder == Encoder.from_dict(TABLE_VERSION_1 | {"spelling": 2})
 
 
 @pytest.mark.parametrize(
@@ -85,6 +100,7 @@ def test_round_trip_through_json():
             TABLE_VERSION_1 | change
             for change in [
                 {"version": 2},
+                {"spelling": 3},
                 {"kind": ["table"]},
                 {"hash_width": 0},
                 {"label_type": "object"},

@@ -7,6 +7,7 @@ import pickle
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
@@ -210,3 +211,45 @@ def test_a_seed_holds_out_the_first_of_each_class_in_its_permutation(n_rows, mon
         expected[own[: round(0.3 * len(own))]] = True
     strata = [data.Strata.of(batch) for batch in np.array_split(labels, 7)]
     assert_array_equal(data.Holdout(0.3, 7, True).draw(strata, "the data"), expected)
+
+
+def late_in_the_file(usual, rare):
+    return lambda row: rare if row == 590 else usual
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_late_accent_makes_all_of_a_file_code_page_1252(write, count):
+    path = write("a.csv", sales(late_in_the_file("Bern", "Zürich")), "cp1252")
+    found, parts = assert_equals_one_load(read(path, target="y"), count)
+    assert len(parts) == count
+    assert found.encoder.levels["note"] == ("Bern", "Zürich")
+    assert found.repairs.assumed_words == {str(path): "Zürich"}
+    mixed = sales(late_in_the_file("Köln", "Zürich")).encode().replace("ü".encode(), b"\xfc")
+    with pytest.raises(InputError, match=r"line 592.*damaged"):
+        in_batches(read(write("b.csv", mixed), target="y"), count)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("format", ["csv", "parquet"])
+def test_a_late_date_settles_the_order_for_all_of_a_file(write, tmp_path, count, format):
+    path = write("a.csv", sales(late_in_the_file("05/01/2024", "01/13/2024")))
+    if format == "parquet":
+        table, path = pyarrow.csv.read_csv(path), tmp_path / "a.parquet"
+        pq.write_table(table, path, row_group_size=100)
+    found, _ = assert_equals_one_load(read(path, target="y"), count)
+    assert found.encoder.levels["note"] == ("2024-01-13", "2024-05-01")
+    iso = write("iso.csv", sales(late_in_the_file("2024-05-01", "2024-01-13")))
+    trained = data.load(read(iso, target="y"))
+    assert (in_batches(read(path), count, trained.encoder)[0].X != trained.X).nnz == 0
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_quotes_anywhere_in_a_file_make_its_bare_na_missing(write, count):
+    labels = ['"DE"', '"FR"'] * 100 + ["NA"] * 600
+    path = write("a.csv", "x,y\n" + "".join(f"{k},{y}\n" for k, y in enumerate(labels)))
+    with pytest.raises(InputError, match="line 202: 'NA'"):
+        in_batches(read(path, target="y"), count)
+    parts = data.share(read(path, target="y", missing_labels="drop"), count)
+    found = [batch for part in parts for batch in data.batches(part, None)]
+    assert sum(batch.n_unlabelled for batch in found) == 600
+    assert sum(batch.rows.n_rows for batch in found) == 200

@@ -55,7 +55,9 @@ Keep = Annotated[
 _ROWS_AT_ONCE = 2**16
 
 
-@with_flags(COLUMNS, CORES, CLUSTER, FILES, without=["weight"])
+@with_flags(
+    COLUMNS, CORES, CLUSTER, FILES, without=["weight", "missing_labels", "max_label_length"]
+)
 def predict(
     model: Model,
     paths: Data,

@@ -39,18 +39,23 @@ FILES = _panel(
     format=Option("text", "svmlight, csv, tsv, parquet, arrow, npz, npy or mtx."),
     delimiter=Option("text", "What parts the cells of a CSV file: one character, or tab."),
     decimal=Option("text", "The decimal mark: . or ,"),
-    encoding=Option("text", "A code page, such as cp1252."),
+    date_order=Option("text", "dmy, mdy or ymd, if no date in the file shows it."),
+    encoding=Option("text", "A code page, such as cp1250."),
     header=Option("count", "The line of the column names, or 0 if there is none."),
     index_base=Option("count", "The first svmlight index: 0 or 1."),
     n_features=Option("count", "The width, if it is more than the files show."),
     max_features=Option("count", "Refuse wider data."),
     max_line_bytes=Option("count", "Refuse longer lines."),
+    max_label_length=Option("count", "Refuse labels of more characters."),
 )
 COLUMNS = _panel(
     "Columns",
     target=Option("text", "The column of labels; for a matrix, their entry or file."),
     weight=Option("text", "The column of sample weights; for a matrix, as with the target."),
     offset=Option("text", "A fixed term of the margins: its column or entry, or a file of them."),
+    missing_labels=Option(
+        "text", "refuse or drop the rows without a label, or keep NA as a class."
+    ),
     drop=Option("names", "Columns that give no features of their own."),
 )
 FEATURES = _panel(

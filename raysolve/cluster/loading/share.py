@@ -79,7 +79,8 @@ class Share:
             found: list[data.Survey] = []
             for batch, mask in _with_masks(self._spooled(index), held, index):
                 batch.rows.require_target()
-                found.append(batch.survey(mask if held else None, categories))
+                if batch.rows.n_rows:
+                    found.append(batch.survey(mask if held else None, categories))
                 if len(found) == _SURVEYS_AT_ONCE:
                     found = [data.join_surveys(found)]
             if found:
@@ -88,7 +89,11 @@ class Share:
 
     def strata(self, stratify: bool, label_type: LabelType) -> dict[int, list[data.Strata]]:
         return {
-            index: [data.strata_of(batch, stratify, label_type) for batch in self._spooled(index)]
+            index: [
+                data.strata_of(batch, stratify, label_type)
+                for batch in self._spooled(index)
+                if batch.rows.n_rows
+            ]
             for index in self._parts
         }
 
@@ -213,7 +218,7 @@ class Share:
         def blocks() -> Iterator[RowBlock]:
             for batch, mask in _with_masks(batches, held, index):
                 dataset = batch.encode(encoder)
-                repairs.add(dataset)
+                repairs.add(dataset.repairs)
                 yield from blocks_of(dataset.X, row_values(loss, dataset), mask, self.threads)
 
         for block in self._blocks.tee(index, blocks()):

@@ -1,21 +1,22 @@
 """From a table's columns to a matrix, by a fitted encoder."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from raysolve.data.csr import csr
 from raysolve.data.encoder import Numeric, OneHot, TableEncoder
 from raysolve.data.encoding.hashing import hash_texts, mix_bits
-from raysolve.data.formats.categories import TEXT, by_value, differ_in_dates, level_codes, positions
+from raysolve.data.encoding.spelling.date_columns import OrderInFile
+from raysolve.data.encoding.spelling.keys import hashed_keys, key_levels
+from raysolve.data.formats.categories import TEXT, positions
 from raysolve.data.formats.column_names import folded
-from raysolve.data.formats.number_syntax import matches
 from raysolve.data.formats.raw_column import RawColumn
-from raysolve.data.messages import quoted
 from raysolve.data.parallel import thread_map
+from raysolve.data.repairs import Repairs, UnseenCategory
 from raysolve.jit.compiler import Array
 
 # Rows are assembled in blocks that stay in cache while the columns are written across them.
@@ -23,24 +24,35 @@ _BLOCK_CELLS = 2**17
 
 
 def encode_table(
-    encoder: TableEncoder, columns: Mapping[str, RawColumn], n_rows: int, n_threads: int
-) -> tuple[Any, Counter[str], Counter[str]]:
-    """The matrix, then the counts of unseen categories and of filled numbers by column."""
-    unseen: Counter[str] = Counter()
-    filled: Counter[str] = Counter()
+    encoder: TableEncoder,
+    columns: Mapping[str, RawColumn],
+    date_order: Callable[[str], OrderInFile],
+    n_rows: int,
+    n_threads: int,
+) -> tuple[Any, Repairs]:
+    """The matrix, and what it leaves out or makes up."""
+    repairs = Repairs()
+    unseen, filled = repairs.unseen, repairs.filled
     index_type = np.int32 if encoder.n_features < 2**31 else np.int64
 
     def codes_of(column: str) -> Array:
-        cells = columns[column]
-        levels = pa.array(encoder.levels[column], TEXT)
-        found = level_codes(cells.keys, levels)
-        if (found < 0).any() and differ_in_dates(cells.keys, levels):
-            known = quoted(encoder.levels[column][-1])
-            problem = f"is not written as in training, where a date was {known}"
-            cells.refuse(matches(cells.keys, r".*\d.*")[cells.codes], problem)
+        cells, levels = columns[column], pa.array(encoder.levels[column], TEXT)
+        found = key_levels(encoder, column, levels, cells, date_order(column))
+        if (found < 0).any():
+            value = cells.keys[int(found.argmin())].as_py()
+            repairs.unseen_examples[column] = UnseenCategory(value, _lookalike(value, levels))
         return found[cells.codes]
 
+    def hashes_of(column: str) -> Array:
+        return hash_texts(hashed_keys(encoder, column, columns[column], date_order(column)))
+
     codes = dict(zip(encoder.levels, thread_map(codes_of, encoder.levels, n_threads), strict=True))
+    hashed = list(dict.fromkeys(column for group in encoder.hashed for column in group))
+    hashes = dict(zip(hashed, thread_map(hashes_of, hashed, n_threads), strict=True))
+    has_unseen = np.zeros(n_rows, bool)
+    for column in repairs.unseen_examples:
+        has_unseen |= codes[column] < 0
+    repairs.n_with_unseen = int(has_unseen.sum())
 
     def entries_of(position: int) -> tuple[Array, Array]:
         """Each row's feature and value for one term. A value of 0 makes no entry."""
@@ -57,14 +69,14 @@ def encode_table(
         return (found + offset).astype(index_type), found >= 0
 
     def hashed_entries_of(group: tuple[str, ...]) -> tuple[Array, Array]:
-        buckets = _hashes(group, columns) % np.uint64(encoder.hash_width)
+        buckets = _mixed(group, columns, hashes) % np.uint64(encoder.hash_width)
         return buckets.astype(index_type) + encoder.offsets[-1], np.broadcast_to(True, n_rows)
 
     entries = thread_map(entries_of, range(len(encoder.terms)), n_threads)
     entries += thread_map(hashed_entries_of, encoder.hashed, n_threads)
     values = _side_by_side([values for _, values in entries], np.float64, n_threads)
     if encoder.is_dense:
-        return values, unseen, filled
+        return values, repairs
 
     indices = _side_by_side([indices for indices, _ in entries], index_type, n_threads)
     indptr = np.arange(n_rows + 1) * len(entries)
@@ -72,7 +84,7 @@ def encode_table(
     X.eliminate_zeros()
     if len(encoder.hashed) > 1:
         X.sum_duplicates()
-    return X, unseen, filled
+    return X, repairs
 
 
 def _combination_codes(cross: OneHot, codes: Mapping[str, Array], encoder: TableEncoder) -> Array:
@@ -86,11 +98,17 @@ def _combination_codes(cross: OneHot, codes: Mapping[str, Array], encoder: Table
     return rows
 
 
-def _hashes(group: tuple[str, ...], columns: Mapping[str, RawColumn]) -> Array:
+def _lookalike(value: str, levels: pa.Array) -> str | None:
+    found = pc.index(pc.utf8_lower(levels), value.lower()).as_py()
+    return levels[found].as_py() if found >= 0 else None
+
+
+def _mixed(
+    group: tuple[str, ...], columns: Mapping[str, RawColumn], hashes: Mapping[str, Array]
+) -> Array:
     state = hash_texts(pa.array(["*".join(map(folded, group))], TEXT))
     for column in group:
-        cells = columns[column]
-        state = mix_bits(mix_bits(state) ^ hash_texts(by_value(cells.keys))[cells.codes])
+        state = mix_bits(mix_bits(state) ^ hashes[column][columns[column].codes])
     return state
 
 

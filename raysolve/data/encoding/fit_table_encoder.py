@@ -9,19 +9,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raysolve.data.encoder import LabelType, Numeric, OneHot, TableEncoder
+from raysolve.data.encoding.column_kinds import is_mostly_numeric, is_numeric, refuse_mostly_numeric
+from raysolve.data.encoding.spelling.date_columns import DateOrders
+from raysolve.data.encoding.spelling.training import Spellings, SpellingSurvey
 from raysolve.data.formats.categories import positions, sorted_levels
 from raysolve.data.formats.column_names import match_names, require_names
-from raysolve.data.formats.number_syntax import MISSING, NUMBERS, CellType
-from raysolve.data.formats.raw_column import MAX_DISTINCT, Profile, RawColumn, not_a_number
+from raysolve.data.formats.number_syntax import NUMBERS, CellType
+from raysolve.data.formats.raw_column import MAX_DISTINCT, Profile, RawColumn
 from raysolve.data.messages import quoted
 from raysolve.data.parallel import thread_map
 from raysolve.data.source import HASH_WIDTH, Source, check_width
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 
-# "36 months" and "60 months" are categories, but a column of many such values is a measure.
-_MOST_QUANTITY_LEVELS = 20
-_NUMBER_LIKE = (*NUMBERS, CellType.QUANTITY, CellType.MISSPELT)
 _ROLES = ("target", "weight", "offset", "drop", "numeric", "categorical", "hashed")
 
 
@@ -39,7 +39,11 @@ class ColumnUsage:
         for role in _ROLES:
             given = getattr(source, role)
             given = [given] if isinstance(given, str) else given or []
-            for name in require_names(given, names, table).values():
+            # A column to drop need not be in every file.
+            found = (
+                match_names(given, names) if role == "drop" else require_names(given, names, table)
+            )
+            for name in found.values():
                 if roles[name] != "auto":
                     raise InputError(f"{quoted(name)} is named in both {roles[name]} and {role}")
                 roles[name] = role
@@ -61,6 +65,12 @@ class ColumnUsage:
     def having(self, *roles: str) -> list[str]:
         return [name for name, role in self.roles.items() if role in roles]
 
+    @property
+    def needed(self) -> list[str]:
+        """The columns that every file must have."""
+        crossed = {name for group in [*self.crosses, *self.hashed] for name in group}
+        return [name for name, role in self.roles.items() if role != "drop" or name in crossed]
+
 
 class TableSurvey(NamedTuple):
     name: str
@@ -68,12 +78,14 @@ class TableSurvey(NamedTuple):
     profiles: dict[str, Profile]
     keys: dict[str, pa.Array]  # of the columns that may be categories
     combinations: list[list[Array]]  # for each cross and each of its columns, places in `keys`
+    spellings: dict[str, SpellingSurvey]  # of the columns with `keys`, and those that are hashed
 
 
 def survey_table(
     source: Source,
     name: str,
     columns: Mapping[str, RawColumn],
+    date_orders: DateOrders,
     n_threads: int,
     categories: Collection[str] = (),
 ) -> TableSurvey:
@@ -91,19 +103,26 @@ def survey_table(
         if role == "auto" and not keyed:
             # Another part may yet show that what looks numeric here is a column of codes.
             blank = cells.profile.only(CellType.BLANK)
-            keyed = blank or cells.has_few_texts or not _is_numeric(cells.profile)
+            keyed = blank or cells.has_few_texts or not is_numeric(cells.profile)
         return profile, cells.keys if keyed else None
 
     def combinations(cross: tuple[str, ...]) -> list[Array]:
         return _distinct_rows([columns[column].codes for column in cross])
 
+    def spelling(column: str) -> SpellingSurvey:
+        profile, order = found[column][0], date_orders.of(column)
+        return SpellingSurvey.of(columns[column], profile, order, column in hashed)
+
     found = dict(zip(columns, thread_map(examine, columns, n_threads), strict=True))
+    hashed = {column for group in usage.hashed for column in group}
+    spelled = [name for name, (_, keys) in found.items() if keys is not None or name in hashed]
     return TableSurvey(
         name,
         usage,
         {column: profile for column, (profile, _) in found.items() if profile is not None},
         {column: keys for column, (_, keys) in found.items() if keys is not None},
         thread_map(combinations, usage.crosses, n_threads),
+        dict(zip(spelled, thread_map(spelling, spelled, n_threads), strict=True)),
     )
 
 
@@ -115,12 +134,17 @@ def join_table_surveys(surveys: Sequence[TableSurvey]) -> TableSurvey:
     for column in first.keys:
         if all(column in survey.keys for survey in surveys):
             keys[column] = pc.unique(pa.concat_arrays([each.keys[column] for each in surveys]))
-            measure = column in profiles and column not in crossed and _is_numeric(profiles[column])
+            measure = column in profiles and column not in crossed and is_numeric(profiles[column])
             if measure and len(keys[column]) > MAX_DISTINCT:
                 del keys[column]
     crosses = range(len(first.usage.crosses))
     combinations = [_combinations(surveys, number, keys.__getitem__) for number in crosses]
-    return TableSurvey(first.name, first.usage, profiles, keys, combinations)
+    spellings = {
+        column: SpellingSurvey.joined([survey.spellings[column] for survey in surveys])
+        for column in first.spellings
+        if all(column in survey.spellings for survey in surveys)
+    }
+    return TableSurvey(first.name, first.usage, profiles, keys, combinations, spellings)
 
 
 def unlisted_categories(surveys: Sequence[TableSurvey]) -> list[str]:
@@ -130,8 +154,8 @@ def unlisted_categories(surveys: Sequence[TableSurvey]) -> list[str]:
         column
         for column in surveys[0].usage.having("auto")
         if any(column not in survey.keys for survey in surveys)
-        and not _is_numeric(profile := Profile.merged([s.profiles[column] for s in surveys]))
-        and not _is_mostly_numeric(profile)
+        and not is_numeric(profile := Profile.merged([s.profiles[column] for s in surveys]))
+        and not is_mostly_numeric(profile)
     ]
 
 
@@ -139,8 +163,12 @@ def fit_table_encoder(
     source: Source, surveys: Sequence[TableSurvey], label_type: LabelType | None
 ) -> TableEncoder:
     usage = surveys[0].usage
+    for name in source.drop:
+        if not any(match_names([name], survey.usage.having("drop")) for survey in surveys):
+            require_names([name], usage.roles, surveys[0].name)
     surveys = [_renamed(survey, surveys[0]) for survey in surveys]
     levels: dict[str, pa.Array] = {}
+    spellings = Spellings([survey.spellings for survey in surveys])
 
     def levels_of(column: str) -> pa.Array:
         if column not in levels:
@@ -150,7 +178,10 @@ def fit_table_encoder(
                         f"column {quoted(column)} holds numbers in {survey.name} but categories "
                         "elsewhere. Name it in categorical or in numeric."
                     )
-            levels[column] = sorted_levels([survey.keys[column] for survey in surveys])
+            keys = spellings.respelled(column, [survey.keys[column] for survey in surveys])
+            for survey, own in zip(surveys, keys, strict=True):
+                survey.keys[column] = own
+            levels[column] = sorted_levels(keys)
         return levels[column]
 
     terms: list[Numeric | OneHot] = []
@@ -158,11 +189,11 @@ def fit_table_encoder(
         role = usage.roles[column]
         if role != "categorical":
             profile = Profile.merged([survey.profiles[column] for survey in surveys])
-            if role == "numeric" or _is_numeric(profile):
+            if role == "numeric" or is_numeric(profile):
                 count = profile.count(*NUMBERS, CellType.BOOLEAN)
                 terms.append(Numeric(column, float(profile.total / max(count, 1))))
                 continue
-            _refuse_mostly_numeric(column, profile, [s.keys.get(column) for s in surveys])
+            refuse_mostly_numeric(column, profile, [s.keys.get(column) for s in surveys])
         levels_of(column)
         terms.append(OneHot((column,)))
 
@@ -171,6 +202,8 @@ def fit_table_encoder(
         order = np.lexsort(members[::-1])
         terms.append(OneHot(cross, tuple(tuple(member[order].tolist()) for member in members)))
 
+    for column in dict.fromkeys(column for group in usage.hashed for column in group):
+        spellings.add_hashed(column)
     if not terms and not usage.hashed:
         raise InputError(f"{source.name} has no columns left to make features of")
     encoder = TableEncoder(
@@ -182,40 +215,12 @@ def fit_table_encoder(
         next(iter(usage.having("weight")), None),
         label_type,
         next(iter(usage.having("offset")), None),
+        spelling=2 if levels or usage.hashed else 1,
+        dates=tuple(spellings.dates.values()),
+        respelled=spellings.changed,
     )
     check_width(encoder.n_features, source.max_features, source.name)
     return encoder
-
-
-def _is_numeric(profile: Profile) -> bool:
-    if profile.only(CellType.BLANK):
-        return not (profile.categorical or profile.typed_text)
-    if profile.categorical or profile.is_padded_code:
-        return False
-    if profile.typed_text and profile.only(CellType.INTEGER, CellType.PADDED, CellType.BLANK):
-        return False  # digits that someone chose to store as text
-    return profile.only(*NUMBERS, *MISSING) or profile.only(CellType.BOOLEAN, *MISSING)
-
-
-def _is_mostly_numeric(profile: Profile) -> bool:
-    if profile.categorical or not profile.non_number:
-        return False
-    return profile.count(*_NUMBER_LIKE) >= profile.count(CellType.WORD, CellType.BOOLEAN)
-
-
-def _refuse_mostly_numeric(column: str, profile: Profile, keys: list[pa.Array | None]) -> None:
-    """Refuse to make categories of a column that is, for the most part, meant as numbers."""
-    if not _is_mostly_numeric(profile):
-        return
-    assert profile.non_number
-    numeric = profile.count(*_NUMBER_LIKE)
-    quantities = not profile.count(*NUMBERS, CellType.MISSPELT) and all(k is not None for k in keys)
-    if quantities and len(sorted_levels(keys)) <= min(_MOST_QUANTITY_LEVELS, numeric / 2):
-        return
-    raise InputError(
-        f"{not_a_number(profile.non_number, f'column {quoted(column)}')} The column seems meant as "
-        "numbers: correct the cell, or name the column in categorical, hashed or drop."
-    )
 
 
 def _combinations(
@@ -245,9 +250,10 @@ def _distinct_rows(members: Sequence[Array]) -> list[Array]:
 
 def _renamed(survey: TableSurvey, first: TableSurvey) -> TableSurvey:
     """A survey under the names of the first file, whose columns it must share."""
-    names = require_names(survey.usage.roles, first.usage.roles, first.name)
-    require_names(first.usage.roles, survey.usage.roles, survey.name)
+    names = require_names(survey.usage.needed, first.usage.roles, first.name)
+    require_names(first.usage.needed, survey.usage.roles, survey.name)
     return survey._replace(
         profiles={names[column]: profile for column, profile in survey.profiles.items()},
         keys={names[column]: keys for column, keys in survey.keys.items()},
+        spellings={names[column]: found for column, found in survey.spellings.items()},
     )

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,12 @@ from raysolve.data.csr import csr
 from raysolve.data.dataset import Dataset
 from raysolve.data.encoder import Encoder, IndexEncoder, LabelType
 from raysolve.data.encoding.hashing import mix_bits
-from raysolve.data.formats.raw_column import RawColumn
-from raysolve.data.messages import Place
+from raysolve.data.formats.raw_column import RawColumn, taken
+from raysolve.data.messages import Place, among
+from raysolve.data.repairs import Repairs
 from raysolve.data.source import Source, check_width
 from raysolve.errors import InputError
+from raysolve.jit.compiler import Array
 
 
 class IndexSurvey(NamedTuple):
@@ -41,6 +44,13 @@ class PositionalRows:
         self._check_declared()
         return IndexSurvey(self.X.shape[1], self._has_zero() if self.locate else None)
 
+    def only(self, rows: Array) -> "PositionalRows":
+        target, weight, offset = (taken(c, rows) for c in (self.target, self.weight, self.offset))
+        locate = partial(among, self.locate, rows) if self.locate else None
+        return replace(
+            self, X=self.X[rows], target=target, weight=weight, offset=offset, locate=locate
+        )
+
     def encode(self, encoder: Encoder) -> Dataset:
         if not isinstance(encoder, IndexEncoder) or (encoder.hashed and not self.locate):
             raise InputError(f"{self.name} is not the kind of data that the model was fitted on")
@@ -65,7 +75,9 @@ class PositionalRows:
             values, indices = np.delete(values, outside), np.delete(indices, outside)
             indptr = indptr - np.searchsorted(outside, indptr)
             unseen += Counter(features=len(outside))
-        return Dataset(csr(values, indices, indptr, width), None, None, encoder, unseen)
+        return Dataset(
+            csr(values, indices, indptr, width), None, None, encoder, Repairs(unseen=unseen)
+        )
 
     def require_target(self) -> None:
         if self.target is None:

@@ -13,6 +13,8 @@ from raysolve.data.dataset import Dataset
 from raysolve.data.encoder import Encoder, Numeric, TableEncoder
 from raysolve.data.encoding.apply_table_encoder import encode_table
 from raysolve.data.encoding.fit_table_encoder import TableSurvey, survey_table
+from raysolve.data.encoding.missing_labels import note_quotes
+from raysolve.data.encoding.spelling.date_columns import DateOrders
 from raysolve.data.formats.column_names import listed, match_names, require_names
 from raysolve.data.formats.columnar import columnar_batches, read_columnar
 from raysolve.data.formats.csv_batches import csv_batches
@@ -20,7 +22,7 @@ from raysolve.data.formats.csv_files import Cells, read_delimited
 from raysolve.data.formats.number_syntax import Notation
 from raysolve.data.formats.part import Part
 from raysolve.data.formats.raw_column import RawColumn
-from raysolve.data.messages import Place, quoted, row_place
+from raysolve.data.messages import quoted, row_place
 from raysolve.data.source import Source
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
@@ -48,6 +50,8 @@ class TableRows:
     offset: RawColumn | None
     labelling: Labelling
     n_threads: int
+    date_orders: DateOrders
+    assumed_word: str = ""  # one that was read as code page 1252, if that was assumed
 
     def require_target(self) -> None:
         if (target := self.labelling.target) is None:
@@ -57,15 +61,17 @@ class TableRows:
             raise InputError(f"{self.name} has no column {quoted(target)}")
 
     def survey(self, categories: Collection[str] = ()) -> TableSurvey:
-        return survey_table(self.source, self.name, self.columns, self.n_threads, categories)
+        return survey_table(
+            self.source, self.name, self.columns, self.date_orders, self.n_threads, categories
+        )
 
     def only(self, rows: Array) -> "TableRows":
-        """The `columns` cut down to these rows."""
-        columns = {
-            name: replace(cells, raw=cells.raw.take(rows), locate=partial(_among, cells, rows))
-            for name, cells in self.columns.items()
-        }
-        return replace(self, n_rows=len(rows), columns=columns)
+        cut = {cells: cells.take(rows) for cells in self.columns.values()}
+        target, weight, offset = (c and cut[c] for c in (self.target, self.weight, self.offset))
+        columns = {name: cut[cells] for name, cells in self.columns.items()}
+        return replace(
+            self, n_rows=len(rows), columns=columns, target=target, weight=weight, offset=offset
+        )
 
     def kept(self, names: Sequence[str]) -> dict[str, Any]:
         found = require_names(names, self.columns, self.name)
@@ -77,8 +83,16 @@ class TableRows:
         layout = encoder if isinstance(encoder, TableEncoder) else self._by_position(encoder)
         found = require_names(layout.columns, self.columns, self.name)
         columns = {name: self.columns[own] for name, own in found.items()}
-        X, unseen, filled = encode_table(layout, columns, self.n_rows, self.n_threads)
-        return Dataset(X, None, None, encoder, unseen, filled)
+        X, repairs = encode_table(
+            layout,
+            columns,
+            lambda name: self.date_orders.of(found[name]),
+            self.n_rows,
+            self.n_threads,
+        )
+        if self.assumed_word:
+            repairs.assumed_words[self.name] = self.assumed_word
+        return Dataset(X, None, None, encoder, repairs)
 
     def _require_offset(self) -> None:
         require_names(filter(None, [self.source.offset]), self.columns, self.name)
@@ -115,31 +129,42 @@ def parse_table(part: Part, encoder: Encoder | None, n_threads: int) -> TableRow
         cells = read_delimited(part, expected_names(part.source, encoder), n_threads)
     else:
         cells = _typed_cells(part, read_columnar(part, wanted, n_threads), part.first_row)
-    return _table_rows(part, cells, encoder, wanted, n_threads)
+    return _table_rows(part, cells, encoder, wanted, None, n_threads)
 
 
 def table_batches(
     part: Part, encoder: Encoder | None, keep: Sequence[str], n_threads: int
 ) -> Iterator[TableRows]:
     wanted = _wanted(part.source, encoder, keep)
+    expected = expected_names(part.source, encoder)
+    orders = DateOrders(part.source.date_order, partial(_all_of_the_file, part, wanted, expected))
+    for cells in _cell_batches(part, wanted, expected, n_threads):
+        yield _table_rows(part, cells, encoder, wanted, orders if part.file else None, n_threads)
+
+
+def _cell_batches(
+    part: Part, wanted: list[str] | None, expected: list[str], n_threads: int
+) -> Iterator[Cells]:
     if part.layout.format == "csv":
-        for cells in csv_batches(part, expected_names(part.source, encoder), n_threads):
-            yield _table_rows(part, cells, encoder, wanted, n_threads)
+        yield from csv_batches(part, expected, n_threads)
         return
     first_row = part.first_row
     for table in columnar_batches(part, wanted, n_threads):
-        yield _table_rows(part, _typed_cells(part, table, first_row), encoder, wanted, n_threads)
+        yield _typed_cells(part, table, first_row)
         first_row += table.num_rows
+
+
+def _all_of_the_file(
+    part: Part, wanted: list[str] | None, expected: list[str]
+) -> Iterator[dict[str, pa.ChunkedArray]]:
+    for cells in _cell_batches(part.whole_file, wanted, expected, 1):
+        yield dict(zip(cells.table.column_names, cells.table.columns, strict=True))
 
 
 def expected_names(source: Source, encoder: Encoder | None) -> list[str]:
     """Those that tell a header from a title."""
     given = [*filter(None, _labelling(source, encoder)), *source.numeric, *source.categorical]
     return _wanted(source, encoder) or given
-
-
-def _among(cells: RawColumn, rows: Array, row: int) -> Place:
-    return cells.locate(int(rows[row]))
 
 
 def _labelling(source: Source, encoder: Encoder | None) -> Labelling:
@@ -165,9 +190,15 @@ def _typed_cells(part: Part, table: pa.Table, first_row: int) -> Cells:
 
 
 def _table_rows(
-    part: Part, cells: Cells, encoder: Encoder | None, wanted: list[str] | None, n_threads: int
+    part: Part,
+    cells: Cells,
+    encoder: Encoder | None,
+    wanted: list[str] | None,
+    date_orders: DateOrders | None,
+    n_threads: int,
 ) -> TableRows:
-    source, typed, (table, notation, locate) = part.source, part.layout.format != "csv", cells
+    """Without `date_orders`, these cells are all that can show the order in their dates."""
+    source, typed, (table, notation, locate, *_) = part.source, part.layout.format != "csv", cells
     labelling = _labelling(source, encoder)
     for name, value in part.file.partition if part.file else ():
         if name not in table.column_names:
@@ -182,6 +213,11 @@ def _table_rows(
             raise InputError(f"{part.name} has {count} columns named {quoted(name)}")
     found = match_names(wanted or filter(None, labelling), columns)
     target, weight, offset = (columns[found[n]] if n and n in found else None for n in labelling)
+    if target and cells.in_quotes and not pa.types.is_dictionary(target.raw.type):
+        note_quotes(target, partial(cells.in_quotes, found[labelling.target or ""]))
+    if date_orders is None:
+        only_batch = {name: column.raw for name, column in columns.items()}
+        date_orders = DateOrders(source.date_order, partial(iter, [only_batch]))
     return TableRows(
         source,
         part.name,
@@ -192,4 +228,6 @@ def _table_rows(
         offset,
         labelling,
         n_threads if table.num_rows >= _ROWS_FOR_THREADS else 1,
+        date_orders,
+        cells.assumed_word,
     )

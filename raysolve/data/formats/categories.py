@@ -4,7 +4,7 @@ Stored models hold these spellings and their hashes: the rules here can never ch
 """
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
@@ -17,9 +17,11 @@ from raysolve.data.formats.number_syntax import matches
 from raysolve.jit.compiler import Array
 
 TEXT = pa.large_string()
+# Patterns, and how to change the texts that match them, one rule after another.
+Rules = Mapping[str, Callable[[pa.Array], pa.Array]]
 
 _PADDING = " \t\r\n\v\f\0\u00a0\u200b\u202f\u3000\ufeff"
-_MISSING = r"NA|N/A|n/a|#N/A|<NA>|NaN|nan|NaT|NULL|null|\\N"
+NOT_AVAILABLE = r"NA|N/A|n/a|#N/A|<NA>|NaN|nan|NaT|NULL|null|\\N"
 _DECIMAL = r"[+-]?\d+(\.\d*)?"
 _DATE = r"\d{4}-\d\d-\d\d( .*)?"
 _MOMENT = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?"
@@ -38,21 +40,25 @@ def as_text(values: pa.Array) -> pa.Array:
         values = values.cast(pa.timestamp(values.type.unit))  # the same moment in UTC
     texts = trimmed(values.cast(TEXT))
     is_ascii = pc.string_is_ascii(texts).to_numpy(zero_copy_only=False)
-    return _rewrite(texts, ~is_ascii, _each(partial(unicodedata.normalize, "NFC")))
+    return _rewrite(texts, ~is_ascii, each(partial(unicodedata.normalize, "NFC")))
 
 
 def category_keys(texts: pa.Array) -> pa.Array:
     """NA and its kin become empty, 1.0 becomes 1, TRUE true, and times take one form."""
-    rules: dict[str, Callable[[pa.Array], pa.Array]] = {
-        _MISSING: lambda found: pa.repeat(pa.scalar("", TEXT), len(found)),
+    rules: Rules = {
+        NOT_AVAILABLE: lambda found: pa.repeat(pa.scalar("", TEXT), len(found)),
         "(?i)true|false": pc.ascii_lower,
         r"-?\d+\.0+": lambda found: pc.replace_substring_regex(found, r"\.0+$", ""),
         r"\d{4}/\d\d/\d\d( .*)?": lambda found: pc.replace_substring(
             found, "/", "-", max_replacements=2
         ),
-        _MOMENT: _each(_moment_text),
+        _MOMENT: each(_moment_text),
         r"\d\d:\d\d:\d\d\.\d+": lambda found: pc.replace_substring_regex(found, r"\.?0*$", ""),
     }
+    return respell(texts, rules)
+
+
+def respell(texts: pa.Array, rules: Rules) -> pa.Array:
     if matches(texts, "|".join(f"(?:{pattern})" for pattern in rules)).any():
         for pattern, change in rules.items():
             texts = _rewrite(texts, matches(texts, pattern), change)
@@ -83,11 +89,13 @@ def positions(values: pa.Array | Array, known: pa.Array | Array) -> Array:
     return found.fill_null(-1).to_numpy().astype(np.int64)
 
 
-def level_codes(keys: pa.Array, levels: pa.Array) -> Array:
+def level_codes(
+    keys: pa.Array, levels: pa.Array, values: Callable[[pa.Array], pa.Array] = by_value
+) -> Array:
     """Each key's level, or -1. A number with no level of its spelling takes one of its value."""
     codes = positions(keys, levels)
     if (unknown := codes < 0).any():
-        wanted, known = by_value(keys.filter(unknown)), by_value(levels)
+        wanted, known = values(keys.filter(unknown)), values(levels)
         first, last = positions(wanted, known), len(known) - 1 - positions(wanted, known[::-1])
         codes[unknown] = np.where(first == last, first, -1)
     return codes
@@ -105,7 +113,7 @@ def _rewrite(texts: pa.Array, chosen: Array, change: Callable[[pa.Array], pa.Arr
     return pc.replace_with_mask(texts, pa.array(chosen), change(texts.filter(chosen)))
 
 
-def _each(change: Callable[[str], str]) -> Callable[[pa.Array], pa.Array]:
+def each(change: Callable[[str], str]) -> Callable[[pa.Array], pa.Array]:
     return lambda texts: pa.array(map(change, texts.to_pylist()), TEXT)
 
 

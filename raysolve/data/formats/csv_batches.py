@@ -14,10 +14,12 @@ import numpy as np
 import pyarrow as pa
 
 from raysolve.data.formats import csv_files
-from raysolve.data.formats.csv_dialect import Dialect, find_dialect, lines_of, records
+from raysolve.data.formats.csv_dialect import Dialect, body_start, find_dialect, lines_of, records
 from raysolve.data.formats.csv_files import Cells
 from raysolve.data.formats.number_syntax import Notation
 from raysolve.data.formats.part import CsvRange, Part
+from raysolve.data.storage.code_page import CODE_PAGE, Accents, from_code_page, is_utf8
+from raysolve.data.storage.text import NOT_UTF8
 from raysolve.errors import InputError
 from raysolve.kernels.parsing.quotes import last_record_end
 
@@ -31,6 +33,7 @@ class Scan(NamedTuple):
     sample: list[list[str]]
     filled: frozenset[int]  # the nameless columns that are not empty
     last_batch: int | None  # that has a record
+    accents: Accents
 
 
 def csv_batches(part: Part, expected: Collection[str], n_threads: int) -> Iterator[Cells]:
@@ -40,24 +43,27 @@ def csv_batches(part: Part, expected: Collection[str], n_threads: int) -> Iterat
         if is_all:
             yield csv_files.cells_of(head, part, expected, n_threads)
             return
-        part = replace(part, csv=CsvRange(find_dialect(head, part.name, part.source, expected)))
+        part = replace(part, csv=_unscanned(part, head, expected))
         del head
     if _range(part).notation is None:
         [part] = settled_ranges([part], [scan_range(part)])
     own = _range(part)
     assert own.notation
-    for index, (table, lines_before) in enumerate(_tables(part, n_threads)):
+    assumed_word = own.accents.example if part.assumes_code_page(own.accents) else ""
+    for index, (table, lines_before, content) in enumerate(_tables(part, n_threads)):
         locate = partial(csv_files.row_line, part.text, own.dialect.delimiter, lines_before)
         if index == own.last_batch:
-            whole = (table for table, _ in _tables(_whole_file(part), n_threads))
+            whole = (table for table, *_ in _tables(part.whole_file, n_threads))
             csv_files.refuse_totals(table, locate, whole)
-        yield Cells(table, own.notation, locate)
+        in_quotes = partial(csv_files.rows_in_quotes, content, own.dialect, own.filled, len(table))
+        yield Cells(table, own.notation, locate, in_quotes, assumed_word)
 
 
 def csv_ranges(whole: Part, count: int, expected: Collection[str]) -> list[Part]:
     """Up to `count` stretches of a plain UTF-8 file, cut where records seem to end."""
     assert whole.file
-    dialect = find_dialect(_head(whole)[0], whole.name, whole.source, expected)
+    unscanned = _unscanned(whole, _head(whole)[0], expected)
+    dialect = unscanned.dialect
     cuts = {0, whole.size}
     with whole.file.open_raw() as stream:
         for piece in range(1, count):
@@ -65,7 +71,7 @@ def csv_ranges(whole: Part, count: int, expected: Collection[str]) -> list[Part]
             if (found := _likely_record_start(stream.read(_WINDOW_BYTES), dialect)) is not None:
                 cuts.add(position + found)
     return [
-        replace(whole, start=start, stop=stop, size=stop - start, csv=CsvRange(dialect))
+        replace(whole, start=start, stop=stop, size=stop - start, csv=unscanned)
         for start, stop in pairwise(sorted(cuts))
     ]
 
@@ -84,9 +90,11 @@ def settled_ranges(parts: Sequence[Part], scans: Sequence[Scan | None]) -> list[
     """One file's ranges, ready to be read apart. Where that is not safe, the whole file."""
     sound = [scan for scan in scans if scan]
     if len(sound) < len(parts):
-        whole = _whole_file(parts[0])
-        return [replace(whole, csv=CsvRange(_range(whole).dialect))]
+        return [parts[0].whole_file]
     dialect, decimal = _range(parts[0]).dialect, parts[0].source.decimal
+    accents = sum((scan.accents for scan in sound), _range(parts[0]).accents)
+    if not (_range(parts[0]).accents.is_utf8 or accents.fit_code_page or _is_ascii(dialect)):
+        raise InputError(f"{parts[0].name}, line {dialect.skipped_lines}: the header {NOT_UTF8}")
     filled = frozenset[int]().union(*(scan.filled for scan in sound))
     rows = [row for scan in sound for row in scan.sample]
     columns = [[row[k] for row in rows] for k in csv_files.kept_columns(dialect.names, filled)]
@@ -97,10 +105,20 @@ def settled_ranges(parts: Sequence[Part], scans: Sequence[Scan | None]) -> list[
     lines_before, settled = 0, []
     for index, (part, scan) in enumerate(zip(parts, sound, strict=True)):
         last_batch = scan.last_batch if index == last else None
-        own = CsvRange(dialect, notation, filled, lines_before, last_batch)
+        own = CsvRange(dialect, accents, notation, filled, lines_before, last_batch)
         settled.append(replace(part, csv=own))
         lines_before += scan.n_lines
     return settled
+
+
+def _unscanned(part: Part, head: bytes, expected: Collection[str]) -> CsvRange:
+    legible = from_code_page(head) if part.assumes_code_page(Accents.of(head)) else head
+    dialect = find_dialect(legible, part.name, part.source, expected)
+    return CsvRange(dialect, Accents.of(head[: body_start(head, dialect)]))
+
+
+def _is_ascii(dialect: Dialect) -> bool:
+    return all(map(str.isascii, dialect.names))
 
 
 def _scan(part: Part) -> Scan:
@@ -110,6 +128,7 @@ def _scan(part: Part) -> Scan:
     batches = max(1, part.file.size // part.batch_size(width))
     share = max(2, csv_files.sample_rows(width) // batches)
     n_lines, sample, filled, last_batch = 0, [], frozenset[int](), None
+    accents = Accents()
     for index, content in enumerate(_whole_records(part)):
         if first := list(islice(records(lines_of(content), dialect.delimiter), share)):
             last_batch = index
@@ -119,16 +138,20 @@ def _scan(part: Part) -> Scan:
             table = csv_files.parse_records(content, dialect, part.name, lines_before, 1)
             filled |= csv_files.filled_nameless(table, dialect.names)
         n_lines += _count_lines(content)
-    return Scan(n_lines, sample, filled, last_batch)
+        accents += Accents.of(content)
+    return Scan(n_lines, sample, filled, last_batch, accents)
 
 
-def _tables(part: Part, n_threads: int) -> Iterator[tuple[pa.Table, int]]:
-    """Each batch, and the number of the file's lines above it."""
+def _tables(part: Part, n_threads: int) -> Iterator[tuple[pa.Table, int, bytes]]:
+    """Each batch, the number of the file's lines above it, and its text."""
     own = _range(part)
+    contents = _whole_records(part)
     lines_before = own.dialect.skipped_lines + own.lines_before
-    for content in _whole_records(part):
+    for content in (
+        map(from_code_page, contents) if part.assumes_code_page(own.accents) else contents
+    ):
         table = csv_files.parse_records(content, own.dialect, part.name, lines_before, n_threads)
-        yield csv_files.named(table, own.dialect.names, own.filled), lines_before
+        yield csv_files.named(table, own.dialect.names, own.filled), lines_before, content
         lines_before += _count_lines(content)
 
 
@@ -195,19 +218,14 @@ def _head(part: Part) -> tuple[bytes, bool]:
     return bytes(head), True
 
 
-def _whole_file(part: Part) -> Part:
-    assert part.file
-    own = _range(part)._replace(lines_before=0)
-    return replace(part, start=0, stop=None, size=part.file.size, csv=own)
-
-
 def _range(part: Part) -> CsvRange:
     assert part.csv
     return part.csv
 
 
 def _legible(cell: str) -> str:
-    return cell.encode(errors="surrogateescape").decode(errors="replace")
+    stored = cell.encode(errors="surrogateescape")
+    return cell if is_utf8(stored) else stored.decode(CODE_PAGE, "replace")
 
 
 def _count_lines(text: bytes) -> int:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from raysolve.data.formats.column_names import folded
 from raysolve.data.source import Source
-from raysolve.data.storage.text import ENCODING_ADVICE
+from raysolve.data.storage.text import NOT_UTF8
 from raysolve.errors import InputError
 
 _DELIMITERS = "\t;,|"  # in a tie, the one less likely inside a value wins
@@ -70,10 +70,13 @@ def find_dialect(content: bytes, name: str, source: Source, expected: Collection
     header = sample[0] if source.header else _find_header(sample, expected, name)
     names = [cell.strip() for cell in header.cells]
     if re.search("[\udc80-\udcff]", "".join(names)):
-        raise InputError(
-            f"{name}, line {header.first_line}: the header is not UTF-8. {ENCODING_ADVICE}"
-        )
+        raise InputError(f"{name}, line {header.first_line}: the header {NOT_UTF8}")
     return Dialect(delimiter, names, header.last_line)
+
+
+def body_start(content: bytes, dialect: Dialect) -> int:
+    above = islice(lines_of(content), dialect.skipped_lines)
+    return sum(len(line.encode(errors="surrogateescape")) for line in above)
 
 
 def column_names(count: int) -> list[str]:

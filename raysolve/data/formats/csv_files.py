@@ -15,22 +15,38 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from raysolve.data.formats.categories import TEXT, trimmed
-from raysolve.data.formats.csv_dialect import Dialect, column_names, find_dialect, lines_of, records
+from raysolve.data.formats.csv_dialect import (
+    Dialect,
+    body_start,
+    column_names,
+    find_dialect,
+    lines_of,
+    records,
+)
 from raysolve.data.formats.number_syntax import Notation, infer_notation
 from raysolve.data.formats.part import Part
 from raysolve.data.messages import Place, quoted
+from raysolve.data.storage.code_page import Accents, from_code_page
 from raysolve.data.storage.text import Text
 from raysolve.errors import InputError
+from raysolve.jit.compiler import Array
 
 _BLOCK_BYTES = 2**22
 _NOTATION_SAMPLE_CELLS = 100_000
+_QUOTE_MARK = "\x1f"
 _TOTAL = re.compile(rb"(?i)\s*((grand |sub)?totals?|sum|summe|gesamt|totale|totaal):?\s*")
+
+
+# From a column and some texts, the rows in which one of those stands between quotes.
+InQuotes = Callable[[str, Collection[str]], Array]
 
 
 class Cells(NamedTuple):
     table: pa.Table  # of bytes
     notation: Notation  # how they write numbers
     locate: Callable[[int], Place]  # the way from a row to its line
+    in_quotes: InQuotes | None = None  # of CSV
+    assumed_word: str = ""  # one that was read as code page 1252, if that was assumed
 
 
 def read_delimited(part: Part, expected: Collection[str], n_threads: int) -> Cells:
@@ -39,17 +55,37 @@ def read_delimited(part: Part, expected: Collection[str], n_threads: int) -> Cel
 
 def cells_of(content: bytes, part: Part, expected: Collection[str], n_threads: int) -> Cells:
     """The cells of a whole file."""
+    if assumed := part.assumes_code_page(accents := Accents.of(content)):
+        content = from_code_page(content)
     dialect = find_dialect(content, part.name, part.source, expected)
-    skipped = dialect.skipped_lines
-    above = islice(lines_of(content), skipped)
-    start = sum(len(line.encode(errors="surrogateescape")) for line in above)
+    skipped, start = dialect.skipped_lines, body_start(content, dialect)
     table = parse_records(content, dialect, part.name, skipped, n_threads, start)
-    table = named(table, dialect.names, filled_nameless(table, dialect.names))
+    table = named(table, dialect.names, filled := filled_nameless(table, dialect.names))
     locate = partial(row_line, part.text, dialect.delimiter, skipped)
     refuse_totals(table, locate, [table])
-    if part.source.decimal or not table.num_rows:
-        return Cells(table, Notation.declared(part.source.decimal), locate)
-    return Cells(table, notation_of(_samples(table), dialect.delimiter), locate)
+    notation = Notation.declared(part.source.decimal)
+    if table.num_rows and not part.source.decimal:
+        notation = notation_of(_samples(table), dialect.delimiter)
+    in_quotes = partial(rows_in_quotes, memoryview(content)[start:], dialect, filled, len(table))
+    return Cells(table, notation, locate, in_quotes, accents.example if assumed else "")
+
+
+def rows_in_quotes(
+    body: bytes | memoryview,
+    dialect: Dialect,
+    filled: Collection[int],
+    n_rows: int,
+    column: str,
+    texts: Collection[str],
+) -> Array:
+    """No parser tells which cells had quotes, so these texts are marked and parsed again."""
+    marked = bytes(body)
+    for text in texts:
+        marked = marked.replace(f'"{text}"'.encode(), f'"{text}{_QUOTE_MARK}"'.encode())
+    if len(marked) == len(body):
+        return np.zeros(n_rows, bool)
+    table = named(parse_records(marked, dialect, column, 0, 1), dialect.names, filled)
+    return np.asarray(pc.ends_with(table[column], _QUOTE_MARK).fill_null(False))
 
 
 def parse_records(

@@ -23,13 +23,19 @@ class CellType(IntEnum):
     QUANTITY = 6  # 36 months
     MISSPELT = 7  # $5, 12%, (3.5), inf, and 1,234 where that is ambiguous
     WORD = 8
+    PLACEHOLDER = 9  # a dot or a dash, which is missing only among numbers
 
 
-MISSING = [CellType.BLANK, CellType.ABSENT]
+MISSING = [CellType.BLANK, CellType.ABSENT, CellType.PLACEHOLDER]
 NUMBERS = [CellType.INTEGER, CellType.PADDED, CellType.FLOAT]
 
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
 _ABSENT = r"(?i)na|n/a|#n/a|<na>|[+-]?nan|null|none|\\n|\?"
+# As SAS and Stata (., .a), statistical offices (.., :), spreadsheets and people write them.
+_PLACEHOLDER = (
+    "(?i)[-.\u2010-\u2015\u2026]+|[:_*/]|\\.[a-z_]|n\\.? ?[ad]\\.|n\\.a|n/d|k\\. ?a\\.|missing"
+    r"|#null!|#n[/.]?[bdv]|#n/a n/a|\((null|blank|na)\)|<null>"
+)
 # Plain ranges, as Unicode classes take milliseconds to compile, and that for every column.
 _UNIT = r"[A-Za-z/°µ²³]{1,12}\.?"
 _CURRENCY = "$£¥\u20a0-\u20bf"
@@ -40,6 +46,8 @@ _MISSPELT = (
     f"([-)%{_CURRENCY}{_SPACERS}]*|[{_SPACERS}]{_UNIT})"
     rf"|[+-]?\d+[.,]\d+({_UNIT}|[eE][+-]?\d+)|(?i:[+-]?inf(inity)?)"
 )
+_BOUND = rf"-?[{_CURRENCY}]?{_AMOUNT}([{_SPACERS}]?({_UNIT}|[%{_CURRENCY}]))?"
+_BAND = rf"([<>]=?|=[<>]|[≤≥]) ?{_BOUND}|{_BOUND} ?(\+( ?{_UNIT})?|(-|\x{{2013}}|to) ?{_BOUND})"
 
 
 class Notation(NamedTuple):
@@ -57,6 +65,11 @@ def matches(texts: pa.Array, pattern: str) -> Array:
 
 def is_ambiguous(texts: pa.Array, marks: str = ".,") -> Array:
     return matches(texts, rf"[+-]?[1-9]\d{{0,2}}[{marks}]\d{{3}}")
+
+
+def is_band(texts: pa.Array) -> Array:
+    """Such as >60, <=50K, 18-25 and 3+."""
+    return matches(texts, _BAND)
 
 
 def classify(texts: pa.Array, notation: Notation) -> tuple[Array, Array]:
@@ -78,6 +91,7 @@ def classify(texts: pa.Array, notation: Notation) -> tuple[Array, Array]:
         patterns = {
             CellType.BLANK: "",
             CellType.ABSENT: _ABSENT,
+            CellType.PLACEHOLDER: _PLACEHOLDER,
             CellType.BOOLEAN: "(?i)true|false",
             CellType.QUANTITY: rf"\d+ {_UNIT}",
             CellType.MISSPELT: _MISSPELT,
@@ -93,7 +107,7 @@ def infer_notation(samples: Sequence[pa.Array], delimiter: str) -> Notation:
     texts = pa.concat_arrays(samples)
     shape = len(samples), len(samples[0])
     point, comma = (matches(texts, _number(mark)).reshape(shape) for mark in ".,")
-    filled = ~matches(texts, f"|{_ABSENT}").reshape(shape)
+    filled = ~matches(texts, f"|{_ABSENT}|{_PLACEHOLDER}").reshape(shape)
     numeric = 2 * (point | comma).sum(axis=1, keepdims=True) > filled.sum(axis=1, keepdims=True)
     proves_point, proves_comma = point & ~comma & numeric, comma & ~point & numeric
 

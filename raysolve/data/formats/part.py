@@ -1,12 +1,13 @@
 """What a reader is given to read."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from raysolve.data.formats.csv_dialect import Dialect
 from raysolve.data.formats.detection import Layout, Lookalike
 from raysolve.data.source import Source
+from raysolve.data.storage.code_page import Accents
 from raysolve.data.storage.files import File
 from raysolve.data.storage.text import Text
 
@@ -22,6 +23,7 @@ class CsvRange(NamedTuple):
     """What the reader of a stretch of CSV must know of the rest. A scan adds to the dialect."""
 
     dialect: Dialect
+    accents: Accents  # of the header, and after a scan of all the file
     notation: "Notation | None" = None
     filled: frozenset[int] = frozenset()  # the nameless columns that are not empty
     lines_before: int = 0  # between the header and this stretch
@@ -59,6 +61,17 @@ class Part:
     def text(self) -> Text:
         assert self.file
         return Text(self.file, self.layout.encoding, self.source.max_line_bytes)
+
+    @property
+    def whole_file(self) -> "Part":
+        assert self.file
+        csv = self.csv._replace(lines_before=0, last_batch=None) if self.csv else None
+        return replace(self, start=0, stop=None, size=self.file.size, first_row=0, csv=csv)
+
+    def assumes_code_page(self, accents: Accents) -> bool:
+        """Whether text with these accents is to be read as code page 1252."""
+        declared = self.source.encoding or self.layout.encoding != "utf-8"
+        return accents.fit_code_page and not declared and not self.text.has_mark()
 
     def batch_size(self, n_columns: int) -> int:
         """About how many bytes of a table to read at once."""

@@ -1,7 +1,7 @@
 """One column of raw values, read as numbers or as categories."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, partial
 
@@ -18,8 +18,9 @@ from raysolve.data.formats.number_syntax import (
     classify,
     is_ambiguous,
 )
-from raysolve.data.messages import BadCell, Place, quoted, row_place
-from raysolve.data.storage.text import ENCODING_ADVICE
+from raysolve.data.messages import BadCell, Place, among, quoted, row_place
+from raysolve.data.storage.code_page import is_utf8
+from raysolve.data.storage.text import NOT_UTF8
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array, frozen
 from raysolve.kernels.parsing.columns import add_mantissas
@@ -74,6 +75,7 @@ class RawColumn:
     locate: Callable[[int], Place]  # from a row
     notation: Notation = field(default_factory=Notation)
     typed: bool = True  # False for the cells of a text file
+    in_quotes: Array | None = None  # of a CSV file's labels: the rows that are known to be
 
     @cached_property
     def values(self) -> pa.Array:
@@ -141,6 +143,13 @@ class RawColumn:
             return self._direct_numbers
         return self._classified[1][self.codes]
 
+    @property
+    def is_missing(self) -> Array:
+        """The rows that hold no value, if the column is one of numbers."""
+        if self._direct_numbers is not None:
+            return np.isnan(self._direct_numbers)
+        return np.isin(self._classified[0], MISSING)[self.codes]
+
     def numbers(self) -> Array:
         """Each row's finite value, or NaN where it is missing. Anything else is refused."""
         if self._direct_numbers is None and (bad_cell := self._first_non_number()):
@@ -148,6 +157,11 @@ class RawColumn:
         numbers = self.lenient_numbers
         self.refuse(np.isinf(numbers), "is not a finite number")
         return numbers
+
+    def take(self, rows: Array) -> "RawColumn":
+        in_quotes = None if self.in_quotes is None else self.in_quotes[rows]
+        locate = partial(among, self.locate, rows)
+        return replace(self, raw=self.raw.take(rows), locate=locate, in_quotes=in_quotes)
 
     def refuse(self, faulty: Array, problem: str) -> None:
         """Raise for the first row that is `faulty`, if any."""
@@ -175,7 +189,7 @@ class RawColumn:
             np.bincount(kinds[self.codes], minlength=len(CellType)),
             _exact_sum(numbers),
             self._first_non_number(),
-            self._first(kinds == CellType.ABSENT),
+            self._first(np.isin(kinds, [CellType.ABSENT, CellType.PLACEHOLDER])),
             frozenset(pc.unique(pc.binary_length(whole)).to_pylist()),
             self.typed and self.raw.type != pa.null(),
             categorical,
@@ -194,15 +208,28 @@ class RawColumn:
         return BadCell(self.texts[self.codes[row]].as_py(), self.locate(row))
 
     def _unreadable(self) -> InputError:
-        if self.raw.type in (pa.binary(), pa.large_binary()):
-            for row, cell in enumerate(self.raw.to_pylist()):
-                if cell and cell.decode(errors="ignore").encode() != cell:
-                    bad_cell = BadCell(cell.decode(errors="replace"), self.locate(row))
-                    return InputError(f"{bad_cell} in {self.name} is not UTF-8. {ENCODING_ADVICE}")
+        if not self.typed:
+            return self._not_utf8()
         return InputError(
             f"{self.locate(0)()}: {self.name} holds {self.raw.type}, which is neither numbers "
             "nor categories. Convert it, or name it in drop."
         )
+
+    def _not_utf8(self) -> InputError:
+        cells = enumerate(self.raw.to_pylist())
+        accented = {row: cell for row, cell in cells if cell and not cell.isascii()}
+        faulty = [row for row, cell in accented.items() if not is_utf8(cell)]
+        cell = BadCell(accented[faulty[0]].decode(errors="replace"), self.locate(faulty[0]))
+        if 2 * len(faulty) <= len(accented):
+            return InputError(
+                f"{cell} in {self.name} is not UTF-8, though other cells are. It is damaged, or "
+                "comes from a file in another encoding. Correct the cell."
+            )
+        return InputError(f"{cell} in {self.name} {NOT_UTF8}")
+
+
+def taken(cells: RawColumn | None, rows: Array) -> RawColumn | None:
+    return cells.take(rows) if cells else None
 
 
 def label_cells(labels: Array, name: str, what: str = "the target") -> RawColumn:

@@ -17,8 +17,9 @@ _MARKS = {  # UTF-32 first, as its mark starts with UTF-16's
 }
 ENCODING_ADVICE = (
     "Name the file's code page, as in encoding='cp1252' for Western European Windows, "
-    "or save it as UTF-8."
+    "'cp1250' for Central European or 'cp1251' for Cyrillic. Or save it as UTF-8."
 )
+NOT_UTF8 = f"is not UTF-8, and no code page can safely be assumed. {ENCODING_ADVICE}"
 
 
 def encoding_of(head: bytes, declared: str | None) -> str:
@@ -59,6 +60,11 @@ class Text:
             pending_size += len(block) - cut
         if pending_size:
             yield offset, b"".join([*pending, b"\n"])
+
+    def has_mark(self) -> bool:
+        """Whether it says itself that it is UTF-8."""
+        with self.file.open() as stream:
+            return stream.read(3) == codecs.BOM_UTF8
 
     def place(self, offset: int) -> str:
         """The file and line of an offset. It reads up to there, so it is for errors only."""
