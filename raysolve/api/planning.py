@@ -17,6 +17,8 @@ from raysolve.engine.executor import Executor
 from raysolve.engine.fingerprint import problem_fingerprint
 from raysolve.engine.task import Task
 from raysolve.errors import InputError
+from raysolve.model.result import Result
+from raysolve.model.retraining import carried_over
 from raysolve.shards.columns.spreads import column_spreads
 from raysolve.shards.feature_order import FeatureOrder, order_features
 from raysolve.solvers.choice import usable_solvers
@@ -62,6 +64,8 @@ def plan_fit(
     outputs = len(classes) if classes is not None and loss.targets == "classes" else 1
     features = features or order_features(summary.column_counts, summary.shape, penalty, threads)
     init, fit_intercept = options.start.init, options.model.fit_intercept
+    if isinstance(init, Result):
+        init = carried_over(init, summary.reader, classes, outputs)
     if init is not None:
         init = features.to_params(*checked_init(init, summary.shape[1], outputs))
     penalty = features.renumbered(penalty)

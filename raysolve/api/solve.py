@@ -98,7 +98,8 @@ def solve(
         A fixed term of each row's margin, such as the logarithm of an exposure. The model then
         needs one to predict, too. For a column, see `read`.
     init : Result, array or (coef, intercept), optional
-        Where to start, unless the empty model is better.
+        Where to start, unless the empty model is better. A `Result`'s features and classes are
+        matched by name, so the data may have gained, lost or reordered some.
     solver : str
         auto, asaga, kromagnon, ahsvrg, s2gd, qsaga, hogwild, asyspcd, sdca, fista or newton.
     step_size : float, "auto" or "theory"

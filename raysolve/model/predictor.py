@@ -96,7 +96,7 @@ class Predictor:
         if self.classes is not None and (
             kind == "probability" or (kind == "margin" and self.coef.ndim == 2)
         ):
-            return [f"{kind}_{_spelled(label)}" for label in self.classes.tolist()]
+            return [f"{kind}_{spelled(label)}" for label in self.classes.tolist()]
         return [kind]
 
 
@@ -123,5 +123,5 @@ def _probabilities(margins: Array) -> Array:
     return np.column_stack([expit(-margins), expit(margins)])
 
 
-def _spelled(label: Any) -> str:
+def spelled(label: Any) -> str:
     return repr(label).removesuffix(".0") if isinstance(label, float) else str(label)

@@ -198,3 +198,12 @@ def test_a_terminal_gets_a_live_display(cli, shop, monkeypatch):
     for text in ("overlap", "rel. gap", "val. log_loss", f"{fit['objective']:#.9g}"):
         assert text in screen.getvalue()
     assert screen.getvalue().count("\x1b[?25l") == screen.getvalue().count("\x1b[?25h") == 1
+
+
+def test_init_is_matched_by_name(cli, shop):
+    cli("train shop.csv --target sold --crosses city*size --tol 1e-12 --model old.model")
+    rows = [line.split(",")[::-1] for line in Path("shop.csv").read_text().splitlines()]
+    Path("turned.csv").write_text("".join(",".join(row) + "\n" for row in rows))
+    line = "train turned.csv --target sold --crosses size*city --solver fista --epoch-length 1"
+    assert cli(f"{line} --init old.model --json").json["n_epochs"] == 1
+    assert cli(f"{line} --json").json["n_epochs"] > 10

@@ -96,6 +96,12 @@ def test_workers_read_trade_and_score_offsets(nodes, sales, file, tmp_path):
         model.predict(raysolve.read(file), offset=sales.amount, **WORKERS)
 
 
+def test_workers_start_from_a_model_whose_features_were_in_another_order(nodes, sales, file):
+    model = raysolve.solve(raysolve.read(sales[sales.columns[::-1]], **COLUMNS), tol=1e-12)
+    source, arguments = raysolve.read(file, **COLUMNS), {"solver": "kromagnon", **WORKERS}
+    assert raysolve.solve(source, init=model, **arguments).n_epochs == 1
+
+
 def test_predictions_are_written_in_order(nodes, sales, file, model, tmp_path, no_parsing_here):
     expected = {"id": list(sales.id), "prediction": list(model.predict(sales))}
     no_parsing_here()

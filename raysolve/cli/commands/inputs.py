@@ -38,6 +38,11 @@ class LabelledData:
     encoder: data.Encoder | None = None
 
     @property
+    def named(self) -> Any:
+        """`X` with the names of its features, by which `init` is matched."""
+        return data.Dataset(self.X, None, None, self.encoder) if self.encoder else self.X
+
+    @property
     def y(self) -> Any:
         return self.values.targets
 

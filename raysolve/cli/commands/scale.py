@@ -81,7 +81,7 @@ def scale(
         for name in ("tol", "simulated_delay"):  # a config may have them for `train`
             arguments.pop(name, None)
         scaling = study_scaling(
-            rows.X,
+            rows.named,
             rows.y,
             target=suboptimality,
             repeats=repeats,

@@ -1,7 +1,6 @@
 """`raysolve train`"""
 
 import time
-from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
@@ -126,11 +125,11 @@ def _fit(
     else:
         stage = f"Starting Ray workers, which read {rows.X.name}"
     progress.stage(f"{stage} (a first fit compiles)")
-    with open_session(rows.X, rows.y, callback=progress.epoch, **arguments) as session:
+    with open_session(rows.named, rows.y, callback=progress.epoch, **arguments) as session:
         result, validation = session.fit(), session.validation
         try:
             scores = validation.measure(result.coef, result.intercept) if validation else None
         except ClusterError as error:  # the model is worth more than its scores
             say(f"The held-out rows could not be scored: {error}")
             scores = None
-    return replace(result, _encoder=rows.encoder) if rows.encoder else result, validation, scores
+    return result, validation, scores

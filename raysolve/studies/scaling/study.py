@@ -16,7 +16,7 @@ from raysolve.api.optimum import find_optimum
 from raysolve.api.options import checked_fit_options, checked_loss
 from raysolve.api.planning import open_fit
 from raysolve.api.solve import solve
-from raysolve.data import RowValues
+from raysolve.data import Dataset, RowValues
 from raysolve.data.storage import Location
 from raysolve.errors import ConvergenceWarning, InputError
 from raysolve.model.result import Result
@@ -139,7 +139,8 @@ class _LoadedProblem:
     ) -> None:
         loss = checked_loss(options)
         given = RowValues(y, options.pop("sample_weight", None), options.pop("offset", None))
-        X, (y, weights, offsets), _ = in_memory(X, given, loss, None)
+        X, (y, weights, offsets), encoder = in_memory(X, given, loss, None)
+        X = Dataset(X, None, None, encoder) if encoder else X  # `init` is matched by its names
         self._cluster = options.pop("cluster", None)
         self._seed = checks.count("seed", options.pop("seed", None) or 0, least=0)
         self._method: dict[str, Any] = {"max_epochs": _MAX_EPOCHS}
