@@ -1,1 +1,1 @@
-"""Epoch records, and the places that they are written to."""
+"""Epoch records, the places that they are written to, and charts."""

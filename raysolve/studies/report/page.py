@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 
-from raysolve.studies.charts import Chart, LineStyle
-from raysolve.studies.drawing import inline_svg
 from raysolve.studies.report.run_charts import run_charts
 from raysolve.studies.scaling.result import Scaling
 from raysolve.studies.scaling.tables import NOTHING, Table, figure
+from raysolve.tracking.charts import Chart, LineStyle
+from raysolve.tracking.drawing import inline_svg
 from raysolve.tracking.journal import LoggedRun
 
 _HEAD = """<!doctype html>

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from raysolve.studies.charts import Chart, Line, LineStyle, Scale
+from raysolve.tracking.charts import Chart, Line, LineStyle, Scale
 from raysolve.tracking.journal import LoggedRun
 from raysolve.tracking.records import EpochRecord
 from raysolve.tracking.scalars import rounding_of

@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from raysolve.studies.charts import GUIDE, Chart, Line, LineStyle
 from raysolve.studies.scaling.measurements import DelayTrial, Projection, Timing
+from raysolve.tracking.charts import GUIDE, Chart, Line, LineStyle
 
 _SUBOPTIMALITY = "relative suboptimality"
 

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 from raysolve.data.storage import Location, Where, locate, refusing
 from raysolve.errors import InputError
-from raysolve.studies.charts import Chart
 from raysolve.studies.scaling.charts import scaling_charts
 from raysolve.studies.scaling.measurements import DelayTrial, Projection, Timing
 from raysolve.studies.scaling.tables import Table, delay_table, projection_table, timing_table
+from raysolve.tracking.charts import Chart
 
 # Every released version must stay readable: add a fixture to tests/tracking with each new one.
 _FORMAT, _VERSION = "raysolve scaling", 1
@@ -68,7 +68,7 @@ class Scaling:
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw the charts into a .png, .svg or .pdf file, at a path or a URI."""
-        from raysolve.studies.drawing import checked_format, save_charts  # loads matplotlib
+        from raysolve.tracking.drawing import checked_format, save_charts  # loads matplotlib
 
         place = locate(path)
         kind = checked_format(place)

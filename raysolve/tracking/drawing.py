@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from raysolve.data.storage import Location
 from raysolve.errors import InputError
-from raysolve.studies.charts import GUIDE, Chart, Line, Scale
+from raysolve.tracking.charts import GUIDE, Chart, Line, Scale
 
 _FORMATS = "png", "svg", "pdf"
 _WIDTH, _HEIGHT, _COLUMNS = 4.4, 3.2, 3
