@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import expit
 
 from raysolve import solve
 from raysolve.api.options import checked_fit_options
@@ -14,6 +15,7 @@ from raysolve.api.session import Monitoring, Session
 
 FEATURES = 24
 CONVEX_LOSSES = ["logistic", "squared", "squared_hinge", "huber", "poisson", "multinomial"]
+CONVEX_LOSSES += ["binomial", "tweedie", "gamma"]
 # Uneven, and not contiguous.
 GROUPS = np.array([7, 2, 7, 9, 0, 7, 2, 4, 7, 9, 5, 7, 2, 4, 30, 9, 7, 5, 2, 4, 8, 8, 9, 2])
 PENALTIES = {
@@ -36,7 +38,12 @@ def targets(loss, margins, rng):
         return np.digitize(margins + 2 * noise, [-1, 1.5])
     if loss == "poisson":
         return rng.poisson(np.exp(np.clip(margins / 2, -2, 1))).astype(float)
-    if loss in ("logistic", "squared_hinge", "sigmoid"):
+    if loss == "binomial":
+        return rng.binomial(3, expit(margins)) / 3
+    if loss in ("tweedie", "gamma"):
+        amounts = rng.gamma(4, np.exp(np.clip(margins / 2, -2, 1)) / 4)
+        return amounts if loss == "gamma" else amounts * (noise > 0)
+    if loss in ("logistic", "hinge", "squared_hinge", "sigmoid"):
         return (margins + noise > 0).astype(int)
     return margins + noise / 2
 

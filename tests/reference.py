@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 
-def loss_and_slopes(loss, y, z, width=1.0):
+def loss_and_slopes(loss, y, z, width=1.0, power=1.5, quantile=0.5):
     """Binary labels are 0 and 1, and classes are 0, 1, 2 and so on."""
     if loss == "multinomial":
         own = z[np.arange(len(y)), y]
@@ -13,6 +13,19 @@ def loss_and_slopes(loss, y, z, width=1.0):
     sign, residual = 2 * y - 1, z - y
     if loss == "logistic":
         return np.logaddexp(0, -sign * z), expit(z) - y
+    if loss == "binomial":
+        return np.logaddexp(0, z) - y * z, expit(z) - y
+    if loss == "hinge":
+        return np.maximum(0, 1 - sign * z), -sign * (sign * z < 1)
+    if loss == "quantile":
+        slopes = (residual > 0) - quantile
+        return slopes * residual, slopes
+    if loss == "gamma":
+        return z - np.log(y) + y * np.exp(-z) - 1, 1 - y * np.exp(-z)
+    if loss == "tweedie":
+        up, down, mean = 2 - power, 1 - power, np.exp(z)
+        half_deviance = y**up / (up * down) - y * mean**down / down + mean**up / up
+        return half_deviance, mean**up - y * mean**down
     if loss == "sigmoid":
         return expit(-sign * z), -sign * expit(z) * expit(-z)
     if loss == "squared_hinge":
@@ -39,6 +52,8 @@ class Reference:
         y,
         loss="logistic",
         loss_width=1.0,
+        loss_power=1.5,
+        quantile=0.5,
         l1=0.0,
         l2=0.0,
         penalty_weights=None,
@@ -47,9 +62,11 @@ class Reference:
         bounds=(None, None),
         fit_intercept=True,
         sample_weight=None,
+        offset=0.0,
     ):
         self.X = X.astype(float) if sp.issparse(X) else np.asarray(X, float)
-        self.y, self.loss, self.width, self.fit_intercept = y, loss, loss_width, fit_intercept
+        self.y, self.loss, self.fit_intercept, self.offset = y, loss, fit_intercept, offset
+        self.parameters = loss_width, loss_power, quantile
         n, p = X.shape
         self.shape = (p, y.max() + 1) if loss == "multinomial" else (p,)
         weights = np.ones(n) if sample_weight is None else np.asarray(sample_weight, float)
@@ -63,16 +80,19 @@ class Reference:
     def _per_feature(self, values):
         return np.broadcast_to(values, self.shape[::-1]).T
 
+    def _terms(self, w, b):
+        return loss_and_slopes(self.loss, self.y, self.X @ w + b + self.offset, *self.parameters)
+
     def value(self, w, b):
         assert (self.low <= w).all()
         assert (w <= self.high).all()
-        losses, _ = loss_and_slopes(self.loss, self.y, self.X @ w + b, self.width)
+        losses, _ = self._terms(w, b)
         penalty = (self.l1 * np.abs(w) + self.l2 / 2 * w**2).sum()
         penalty += self.group_penalty * sum(np.linalg.norm(w[group]) for group in self.groups)
         return self.weights @ losses + penalty
 
     def gradient(self, w, b):
-        _, slopes = loss_and_slopes(self.loss, self.y, self.X @ w + b, self.width)
+        _, slopes = self._terms(w, b)
         weighted = (slopes.T * self.weights).T
         return self.X.T @ weighted, weighted.sum(axis=0) * self.fit_intercept
 
@@ -97,7 +117,8 @@ class Reference:
         """Proximal gradient with momentum, for small and well-scaled problems."""
         X = self.X.toarray() if sp.issparse(self.X) else self.X
         design = np.c_[X, np.ones(len(X))] * np.sqrt(self.weights)[:, None]
-        curvature = {"logistic": 0.25, "squared_hinge": 2, "poisson": 1 + self.y.max()}
+        curvature = {"logistic": 0.25, "binomial": 0.25, "squared_hinge": 2}
+        curvature |= dict.fromkeys(["poisson", "tweedie", "gamma"], 1 + self.y.max())
         step = 1 / (curvature.get(self.loss, 1) * np.linalg.norm(design, 2) ** 2)
         w, b = self.prox(np.zeros(self.shape), step), np.zeros(self.shape[1:])
         ahead_w, ahead_b, age = w, b, 0

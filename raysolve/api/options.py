@@ -13,7 +13,7 @@ from raysolve.api.penalty import PenaltyOptions
 from raysolve.cluster.options import ClusterOptions
 from raysolve.data import RowValues
 from raysolve.errors import InputError
-from raysolve.losses import LOSSES, Loss
+from raysolve.losses import LOSSES, Loss, loss_from
 from raysolve.options import checked_values, option
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.settings import Settings
@@ -33,6 +33,8 @@ def _share(name: str, value: Any) -> float:
 class LossOptions:
     loss: str = option("logistic", "text", checks.one_of(*LOSSES), f"{', '.join(LOSSES)}.")
     loss_width: Any = option(None, "number", None, "The width of huber or correntropy.")
+    loss_power: Any = option(None, "number", None, "The power of tweedie, from 1 to 2.")
+    quantile: Any = option(None, "number", None, "Which quantile the quantile loss predicts.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,11 @@ def checked_fit_options(arguments: Mapping[str, Any]) -> FitOptions:
 
 def checked_loss(arguments: Mapping[str, Any]) -> Loss:
     options = checked(LossOptions, arguments)
-    loss = LOSSES[options.loss]
+    loss = loss_from(vars(options))
+    for other in LOSSES.values():
+        name = other.shape_option
+        if name not in (None, loss.shape_option) and vars(options)[name] is not None:
+            raise InputError(f"{name} is for the {other.name} loss, not {loss.name}")
     if options.loss_width is None:
         return loss
     if not loss.has_width:

@@ -238,6 +238,7 @@ class Session:
         return {
             "loss": task.loss.name,
             "loss_width": task.loss.width if task.loss.has_width else None,
+            **({task.loss.shape_option: task.loss.shape} if task.loss.shape_option else {}),
             "l1": penalty.l1,
             "l2": penalty.l2,
             "group_penalty": penalty.group_strength,

@@ -26,6 +26,8 @@ def solve(
     *,
     loss: str = "logistic",
     loss_width: float | None = None,
+    loss_power: float | None = None,
+    quantile: float | None = None,
     l1: float = 0.0,
     l2: float | Literal["auto"] = "auto",
     penalty_weights: ArrayLike | None = None,
@@ -74,10 +76,16 @@ def solve(
     y : array, optional
         Labels (any numbers or strings) or real targets. Left out if `X` names its target.
     loss : str
-        logistic, squared, squared_hinge, huber, poisson, multinomial, correntropy or sigmoid.
+        For classes: logistic, multinomial, hinge, squared_hinge or sigmoid. For numbers: squared,
+        huber, quantile or correntropy. For rates: binomial. For counts and amounts: poisson,
+        tweedie or gamma.
     loss_width : float, optional
         The residual at which huber turns linear (default 1), or correntropy's width (by
         default taken from the data).
+    loss_power : float, optional
+        Of tweedie, from 1 (poisson) to 2 (gamma). By default 1.5.
+    quantile : float, optional
+        Which one the quantile loss predicts. By default 0.5, the median.
     l1, l2 : float
         ``l2="auto"`` is 1/n if there is no other penalty or constraint, and otherwise 0.
         n counts the rows whose weight is above zero.

@@ -16,7 +16,6 @@ from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.cluster.placement import Bundle, place
 from raysolve.cluster.shipping import runtime_env_for
 from raysolve.cluster.worker import ShardWorker
-from raysolve.engine.engine import Engine
 from raysolve.engine.task import Epoch, FitState, Setup, Task
 from raysolve.errors import ClusterError
 from raysolve.jit import Array
@@ -115,22 +114,22 @@ class ActorGroup:
         cores = sum(size for node, size in pairs if node == self._home) or 1
         team = self.workers, len(set(nodes)), cores
         gather([self.coordinator.start.remote(*team, task, state)])
-        return self._drive(Engine.setup)
+        return self._drive("setup")
 
     def continue_with(self, task: Task) -> Setup:
-        self._drive(Engine.continue_with, task)
-        return self._drive(Engine.setup)
+        self._drive("continue_with", task)
+        return self._drive("setup")
 
     def step(self) -> Epoch:
-        return self._drive(Engine.step)
+        return self._drive("step")
 
     def state(self) -> FitState:
-        return self._drive(Engine.state)
+        return self._drive("state")
 
     def solve_ahead(self, strengths: Array) -> list[Epoch]:
-        return self._drive(Engine.solve_ahead, strengths)
+        return self._drive("solve_ahead", strengths)
 
-    def _drive(self, method: Callable[..., T], *arguments: Any) -> T:
+    def _drive(self, method: str, *arguments: Any) -> Any:
         return gather([self.coordinator.drive.remote(method, *arguments)])[0]
 
     def disband(self, busy: bool) -> list[Seat]:

@@ -9,7 +9,7 @@ import ray
 from raysolve.cluster.calls import Actor
 from raysolve.cluster.loading.spool import sweep_between_fits
 from raysolve.cluster.team import RayTeam
-from raysolve.engine.engine import Engine
+from raysolve.engine.smoothing import start_engine
 from raysolve.engine.task import FitState, Task
 from raysolve.shards.team import Team
 from raysolve.threads import Threads, machine_cores
@@ -37,13 +37,13 @@ class Coordinator:
             return
         # Not `available_cores`: Ray sets OMP_NUM_THREADS to 1 in an actor that reserves no CPU.
         team = RayTeam(workers, Threads(min(cores, machine_cores())), n_nodes)
-        self._engine = Engine(team, task, state)
+        self._engine = start_engine(team, task, state)
 
-    def drive(self, method: Callable[..., T], *arguments: Any) -> T:
+    def drive(self, method: str, *arguments: Any) -> Any:
         """Call a method of the engine."""
         if self._lone:
             return ray.get(self._lone.drive.remote(method, *arguments))
-        return method(self._engine, *arguments)
+        return getattr(self._engine, method)(*arguments)
 
     def reset(self) -> None:
         vars(self).clear()

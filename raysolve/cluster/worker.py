@@ -14,8 +14,8 @@ import ray
 from raysolve.blas import serial_blas
 from raysolve.cluster.calls import message_bytes
 from raysolve.cluster.loading.loader import Loader
-from raysolve.engine.engine import Engine
 from raysolve.engine.executor import default_threads
+from raysolve.engine.smoothing import start_engine
 from raysolve.engine.task import FitState, Task
 from raysolve.jit import Array
 from raysolve.shards.activity import Activity
@@ -69,10 +69,10 @@ class ShardWorker:
         vars(self).pop("_engine", None)  # frees its memory first
         self._team = _LoneTeam([self._worker.shard], self._worker.threads)
         self._team.bytes_moved = message_bytes((task, state))
-        self._engine = Engine(self._team, task, state)
+        self._engine = start_engine(self._team, task, state)
 
-    def drive(self, method: Callable[..., T], *arguments: Any) -> T:
-        result = method(self._engine, *arguments)
+    def drive(self, method: str, *arguments: Any) -> Any:
+        result = getattr(self._engine, method)(*arguments)
         self._team.bytes_moved += message_bytes((arguments, result))
         return result
 

@@ -22,6 +22,7 @@ from raysolve.shards.team import Team
 from raysolve.shards.worker import Worker
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.auto import Choice, better_choice, first_choice
+from raysolve.solvers.base import Solver
 from raysolve.solvers.certificates.null_space import least_norm
 from raysolve.solvers.choice import usable_solvers
 from raysolve.solvers.memory.theory import Theory
@@ -33,6 +34,10 @@ _FEW_CELLS, _ENTRIES_PER_SAVED_CELL = 100_000, 100
 
 
 class Engine:
+    _settings: Settings
+    _solver: Solver
+    _untried: list[str]
+    _best: Point
     _record: EpochRecord
     _monitor: ConvergenceMonitor
     _earlier: Array | None = None  # on a path, where the fit before the last one ended
@@ -45,7 +50,8 @@ class Engine:
         stats = gather_statistics(team, task.loss, task.n_slots, task.outputs)
         if state:
             init = state.params if state.is_whole else task.init
-            task = replace(task, loss=replace(task.loss, width=state.width), init=init)
+            width = state.width if task.loss.has_width else task.loss.width
+            task = replace(task, loss=replace(task.loss, width=width), init=init)
         if task.init is not None:
             task = replace(task, init=self._centring.applied(task.init))
         if task.loss.width is None:
@@ -77,6 +83,22 @@ class Engine:
             self._choice = self._choice._replace(solver=self._solver.name)
             self._watch_from(point)
         self._start = self._best
+
+    @np.errstate(all="ignore")
+    def go_on(self, tol: float) -> None:
+        """From the same point and with the same method, once the objective's loss has changed."""
+        params, self._settings = self._test.point.params, replace(self._settings, tol=tol)
+        self._test = StopTest(self.objective, tol)
+        self._begin(self._solver.name, params)
+        self._start = self._best
+
+    @property
+    def solver(self) -> Solver:
+        return self._solver
+
+    @property
+    def test(self) -> StopTest:
+        return self._test
 
     @np.errstate(all="ignore")
     def solve_ahead(self, strengths: Array) -> list[Epoch]:
@@ -167,7 +189,7 @@ class Engine:
         params = objective.empty_model()
         params[1:] = init[1:]
         if objective.fit_intercept and not np.isnan(init[0]).any():
-            params[0] = init[0] - objective.offset
+            params[0] = init[0] - objective.target_centre
         elif objective.fit_intercept:
             params = objective.evaluate(params).params
         params, limit = objective.penalty.project(params), objective.measure(empty).value
@@ -193,7 +215,7 @@ class Engine:
 
     def _watch_from(self, point: Point) -> None:
         if not np.isfinite(point.value):
-            raise InputError("the objective overflows at the start; check the bounds")
+            raise InputError("the objective overflows at the start; check the bounds or offset")
         # Newton's method is the last resort, however often it has been left.
         self._untried = [s for s in self._untried if s != self._solver.name or s == "newton"]
         self._best, self._start_value = point, point.value
@@ -225,7 +247,13 @@ class Engine:
         if epoch % _EPOCHS_PER_SEPARATION_TEST == 0:
             test.seek_runaway()
         searching = self._pursuit is not None and not self._pursuit.settled
-        if not tol or test.met or searching or epoch < self._next_scrutiny:
+        if (
+            not tol
+            or test.met
+            or searching
+            or epoch < self._next_scrutiny
+            or objective.loss.has_kink
+        ):
             return
         creeping = self._monitor.is_creeping(self._solver.negligible_gain(tol) * test.scale)
         if not (creeping or (test.mapping is not None and test.mapping <= tol)):
@@ -325,9 +353,9 @@ class Engine:
 
     def _callers(self, params: Array) -> Array:
         """For the columns and targets as they were given."""
-        if self.objective.offset:
+        if self.objective.target_centre:
             params = params.copy()
-            params[0] += self.objective.offset
+            params[0] += self.objective.target_centre
         return self._centring.undone(params)
 
     def _passes_after(self, activity: Activity) -> float:

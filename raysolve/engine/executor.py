@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from raysolve.data import Encoder, IndexEncoder, RowValues
 from raysolve.data.encoding.hashing import mix_bits
 from raysolve.data.matrix import Matrix
-from raysolve.engine.engine import Engine
+from raysolve.engine.smoothing import AnyEngine, start_engine
 from raysolve.engine.task import FitState, Run, Task
 from raysolve.errors import InputError
 from raysolve.jit import Array, frozen
@@ -141,7 +141,7 @@ class LocalExecutor:
         self.data, self.threads, self._n_shards = data, threads, n_shards
         self._features: FeatureOrder | None = None
         self._shards: list[Shard] = []
-        self._engine: Engine | None = None
+        self._engine: AnyEngine | None = None
 
     @property
     def summary(self) -> DataSummary:
@@ -168,7 +168,7 @@ class LocalExecutor:
             self._engine.continue_with(task)
         else:
             self._engine = None  # frees its memory first
-            self._engine = Engine(self.team(features, task), task, state)
+            self._engine = start_engine(self.team(features, task), task, state)
         return self._engine
 
     def survey(self, features: FeatureOrder, task: Task, measure: Callable[[Team], T]) -> T:

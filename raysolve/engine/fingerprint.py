@@ -24,6 +24,8 @@ def problem_fingerprint(executor: Executor, features: FeatureOrder, task: Task) 
 def _objective_terms(features: FeatureOrder, task: Task) -> Iterable[ArrayLike]:
     penalty, width = task.penalty, task.loss.width if task.loss.has_width else None
     yield [width or 0, task.fit_intercept, penalty.max_nonzero or 0]
+    if task.loss.shape_option:
+        yield [task.loss.shape]
     yield [penalty.l1, penalty.l2, penalty.group_strength]
     for array in (penalty.weights, penalty.low, penalty.high):
         yield array if array.size == 1 else array[1 + np.argsort(features.order)]

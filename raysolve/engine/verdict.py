@@ -7,6 +7,7 @@ from raysolve.engine.task import FEATURES, Verdict
 from raysolve.shards.objective import Objective
 
 _BADLY_SCALED = 1e3  # a column's root mean square, over the usual one's
+_RUNAWAY_ROWS = {"amounts": "Zero counts are set apart", "rates": "Rates of 0 or 1 are set apart"}
 
 
 def verdict_of(
@@ -15,11 +16,7 @@ def verdict_of(
     """`problem` is what ended the fit, if it did not converge."""
     value, gap = test.point.value, test.gap
     if test.runaway is not None:
-        rows = (
-            "The classes are separable"
-            if objective.loss.classifies
-            else "Zero counts are set apart"
-        )
+        rows = _RUNAWAY_ROWS.get(objective.loss.targets, "The classes are separable")
         message = (
             f"{rows}, wholly or in part, by {FEATURES}, with no penalty. So no optimum exists: the "
             "coefficients would grow without end. Set l2 > 0."

@@ -18,14 +18,19 @@ def exp(x: float) -> float:
     clamped = min(max(x, -707.0), 709.0)
     power = np.floor(clamped * (1 / _LN2) + 0.5)
     r = clamped - power * _LN2
-    r2 = r * r
-    r4 = r2 * r2
-    low = 1 / 2 + r * (1 / 6) + r2 * (1 / 24 + r * (1 / 120))
-    middle = 1 / 720 + r * (1 / 5040) + r2 * (1 / 40320 + r * (1 / 362880))
-    high = 1 / 3628800 + r * (1 / 39916800) + r2 * (1 / 479001600 + r * (1 / 6227020800))
-    taylor = 1 + r + r2 * (low + r4 * (middle + r4 * high))
     scale = np.int64((np.int64(power) + _BIAS) << _MANTISSA_BITS).view(np.float64)
-    return taylor * scale if x <= 709 else x * np.inf
+    return (1 + r + exp_beyond_tangent(r)) * scale if x <= 709 else x * np.inf
+
+
+@inline
+def exp_beyond_tangent(x: float) -> float:
+    """`exp(x) - 1 - x`, for |x| up to 0.35."""
+    x2 = x * x
+    x4 = x2 * x2
+    low = 1 / 2 + x * (1 / 6) + x2 * (1 / 24 + x * (1 / 120))
+    middle = 1 / 720 + x * (1 / 5040) + x2 * (1 / 40320 + x * (1 / 362880))
+    high = 1 / 3628800 + x * (1 / 39916800) + x2 * (1 / 479001600 + x * (1 / 6227020800))
+    return x2 * (low + x4 * (middle + x4 * high))
 
 
 @inline

@@ -32,6 +32,7 @@ class Examples(NamedTuple):
     rows: Rows
     targets: Array
     weights: Array  # one for each row, or one for all; over all shards they sum to 1
+    offsets: Array  # a fixed term of the margin, for each row or for all
 
 
 def _prefetch_entries(entries: Any, start: int, stop: int) -> None:

@@ -1,11 +1,14 @@
-"""The losses for classes. With two, `y` is -1 or +1; with more, it is the class's position."""
+"""The smooth losses for classes, and for their rates.
+
+With two classes, `y` is -1 or +1; with more, it is the class's position.
+"""
 
 import numpy as np
 
 from raysolve.jit import Array, inline
 from raysolve.jit.elementary import exp, log, log_one_plus, x_log_x
 from raysolve.jit.intrinsics import load, store
-from raysolve.losses.base import Loss, Terms
+from raysolve.losses.base import Loss, LossTerms, Terms
 
 
 @inline
@@ -23,17 +26,51 @@ class Logistic(Loss):
 
     @staticmethod
     @inline
-    def terms(y: float, z: float, width: float) -> Terms:
+    def terms(y: float, z: float, own: LossTerms) -> Terms:
         tail, wrong, variance = _sigmoids(y, z)
         return max(-y * z, 0.0) + log_one_plus(tail), -y * wrong, variance, 0.25 * wrong
 
     @staticmethod
     @inline
-    def conjugate(y: float, slope: float) -> float:
+    def conjugate(y: float, slope: float, own: LossTerms) -> float:
         return x_log_x(-y * slope) + x_log_x(1 + y * slope)
 
     def slope_range(self, y: Array) -> tuple[Array, Array]:
         return np.minimum(-y, 0), np.maximum(-y, 0)
+
+
+class Binomial(Loss):
+    """The mean logistic loss of some trials, of which the share `y` succeeded."""
+
+    name, targets, metric = "binomial", "rates", "log_loss"
+    curvature = 0.25
+    never_flat = gives_probabilities = True
+
+    @staticmethod
+    @inline
+    def terms(y: float, z: float, own: LossTerms) -> Terms:
+        tail = exp(-abs(z))
+        larger = 1 / (1 + tail)
+        against = 1 - y if z > 0 else y  # the share of the outcome that the margin speaks against
+        excess = against - tail * larger
+        value = against * abs(z) + log_one_plus(tail)
+        return value, excess if z > 0 else -excess, tail * larger * larger, 0.25 * abs(excess)
+
+    @staticmethod
+    @inline
+    def conjugate(y: float, slope: float, own: LossTerms) -> float:
+        return x_log_x(y + slope) + x_log_x(1 - y - slope)
+
+    def check_targets(self, least: float, greatest: float) -> None:
+        if least < 0 or greatest > 1:
+            advice = ". Give each row's rate as y, and its number of trials as sample_weight."
+            self.refuse_target("y from 0 to 1", least if least < 0 else greatest, advice)
+
+    def slope_range(self, y: Array) -> tuple[Array, Array]:
+        return -y, 1 - y
+
+    def mean(self, margins: Array) -> Array:
+        return np.exp(-np.logaddexp(0, -margins))
 
 
 class SquaredHinge(Loss):
@@ -43,13 +80,13 @@ class SquaredHinge(Loss):
 
     @staticmethod
     @inline
-    def terms(y: float, z: float, width: float) -> Terms:
+    def terms(y: float, z: float, own: LossTerms) -> Terms:
         shortfall = max(1 - y * z, 0.0)
         return shortfall * shortfall, -2 * y * shortfall, 2.0 if shortfall > 0 else 0.0, 2.0
 
     @staticmethod
     @inline
-    def conjugate(y: float, slope: float) -> float:
+    def conjugate(y: float, slope: float, own: LossTerms) -> float:
         return slope * (y + slope / 4)
 
     def slope_range(self, y: Array) -> tuple[Array, Array]:
@@ -64,7 +101,7 @@ class Sigmoid(Loss):
 
     @staticmethod
     @inline
-    def terms(y: float, z: float, width: float) -> Terms:
+    def terms(y: float, z: float, own: LossTerms) -> Terms:
         _, wrong, variance = _sigmoids(y, z)
         return wrong, -y * variance, variance * (1 - 2 * wrong), variance
 

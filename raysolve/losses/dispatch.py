@@ -1,26 +1,22 @@
 """The losses as kernels call them: picked by a code at run time, so that none needs compiling."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from raysolve.jit import Array, inline
 from raysolve.jit.intrinsics import load, store, switch
 from raysolve.losses import LOSSES
-from raysolve.losses.base import Loss, Terms
+from raysolve.losses.base import Loss, LossTerms, Terms
 from raysolve.losses.classification import multinomial_conjugate, multinomial_terms
 
 CODES = {name: code for code, name in enumerate(LOSSES)}
-LOGISTIC, POISSON, MULTINOMIAL = CODES["logistic"], CODES["poisson"], CODES["multinomial"]
-
-
-class LossTerms(NamedTuple):
-    code: int
-    width: float
+LOGISTIC, POISSON, TWEEDIE = CODES["logistic"], CODES["poisson"], CODES["tweedie"]
+MULTINOMIAL = CODES["multinomial"]
 
 
 def loss_terms(loss: Loss) -> LossTerms:
     assert loss.width is not None
-    return LossTerms(CODES[loss.name], loss.width)
+    return LossTerms(CODES[loss.compiled_as], loss.width, loss.shape)
 
 
 def _by_code(function: str) -> Callable[..., Any]:
@@ -28,17 +24,29 @@ def _by_code(function: str) -> Callable[..., Any]:
     return switch({CODES[loss.name]: getattr(loss, function) for loss in defining})
 
 
-_terms, _conjugate = _by_code("terms"), _by_code("conjugate")
+_terms, _conjugate, _slopes = _by_code("terms"), _by_code("conjugate"), _by_code("slopes")
+
+
+@inline
+def known(code: int, loss: LossTerms) -> LossTerms:
+    """The loss with its code as a constant, so that a loop over rows has no branch left."""
+    return LossTerms(code, loss.width, loss.shape)
 
 
 @inline
 def terms(loss: LossTerms, y: float, z: float) -> Terms:
-    return _terms(loss.code, (y, z, loss.width))
+    return _terms(loss.code, (y, z, loss))
 
 
 @inline
 def conjugate(loss: LossTerms, y: float, slope: float) -> float:
-    return _conjugate(loss.code, (y, slope))
+    return _conjugate(loss.code, (y, slope, loss))
+
+
+@inline
+def slopes_at_kink(loss: LossTerms, y: float) -> tuple[float, float]:
+    """Of a piecewise linear loss."""
+    return _slopes(loss.code, (y, loss))
 
 
 @inline

@@ -1,17 +1,15 @@
-"""The losses for numbers."""
+"""The losses of the residual, for any numbers."""
 
 from dataclasses import dataclass
 from math import copysign
 
-import numpy as np
-
 from raysolve.jit import Array, inline
-from raysolve.jit.elementary import exp, log, log_near_one, x_log_x
-from raysolve.losses.base import Loss, Terms
+from raysolve.jit.elementary import exp
+from raysolve.losses.base import Loss, LossTerms, Terms
 
 
 @inline
-def _squared_conjugate(y: float, slope: float) -> float:
+def _squared_conjugate(y: float, slope: float, own: LossTerms) -> float:
     return slope * (y + slope / 2)
 
 
@@ -22,7 +20,7 @@ class Squared(Loss):
 
     @staticmethod
     @inline
-    def terms(y: float, z: float, width: float) -> Terms:
+    def terms(y: float, z: float, own: LossTerms) -> Terms:
         return (z - y) * (z - y) / 2, z - y, 1.0, 0.0
 
     conjugate = staticmethod(_squared_conjugate)
@@ -37,8 +35,8 @@ class Huber(Loss):
 
     @staticmethod
     @inline
-    def terms(y: float, z: float, width: float) -> Terms:
-        residual = z - y
+    def terms(y: float, z: float, own: LossTerms) -> Terms:
+        residual, width = z - y, own.width
         if abs(residual) > width:
             value = width * (abs(residual) - width / 2)
             return value, copysign(width, residual), 0.0, width / abs(residual)
@@ -49,41 +47,6 @@ class Huber(Loss):
     def slope_range(self, y: Array) -> tuple[float, float]:
         assert self.width is not None
         return -self.width, self.width
-
-
-class Poisson(Loss):
-    """Half the deviance, with the log link."""
-
-    name, targets, metric = "poisson", "counts", "deviance"
-    curvature = 1.0
-    bounded_curvature = False
-    never_flat = guesses_margins = True
-
-    @staticmethod
-    @inline
-    def terms(y: float, z: float, width: float) -> Terms:
-        rate = exp(z)
-        value = rate - y - y * z + x_log_x(y)
-        if abs(rate - y) < y / 4:  # for a large count, the terms above cancel
-            value = rate - y - y * log_near_one(rate - y, y)
-        return value, rate - y, rate, max(rate, y)
-
-    @staticmethod
-    @inline
-    def conjugate(y: float, slope: float) -> float:
-        if abs(slope) < y / 4:
-            return y * log_near_one(slope, y) + slope * (log(y + slope) - 1)
-        return x_log_x(y + slope) - x_log_x(y) - slope
-
-    def slope_range(self, y: Array) -> tuple[Array, float]:
-        return -y, np.inf
-
-    def guess_margins(self, y: Array, usual: float) -> Array:
-        rate = np.exp(usual)
-        return np.log(y + (rate - y) / (2 + rate))
-
-    def mean(self, margins: Array) -> Array:
-        return np.exp(margins)
 
 
 @dataclass(frozen=True)
@@ -98,7 +61,8 @@ class Correntropy(Loss):
 
     @staticmethod
     @inline
-    def terms(y: float, z: float, width: float) -> Terms:
+    def terms(y: float, z: float, own: LossTerms) -> Terms:
+        width = own.width
         scaled = (z - y) / width
         distance = scaled * scaled
         weight = exp(-distance)

@@ -51,10 +51,11 @@ def encoded_targets(loss: Loss, y: Any, classes: Array | None) -> Array:
     """What the kernels take: -1 or +1, the position of the class, or the number itself."""
     if classes is None:
         targets = checks.finite("y", checks.floats(f"y, for the {loss.name} loss,", y))
-        if loss.targets == "counts" and targets.size and targets.min() < 0:
-            raise InputError(f"the {loss.name} loss needs y >= 0, but y has {targets.min():g}")
-        if targets.size and np.abs(targets).max() > 1e150:
-            raise InputError("y has values too large to square in float64; rescale it")
+        if targets.size:
+            least, greatest = targets.min(), targets.max()
+            loss.check_targets(least, greatest)
+            if max(-least, greatest) > 1e150:
+                raise InputError("y has values too large to square in float64; rescale it")
         return np.ascontiguousarray(targets)
     if y.dtype.kind in "OT":
         y = np.array(y.tolist())

@@ -73,7 +73,7 @@ class Tally:
         found = {"rmse": means.pop("square") ** 0.5, "mae": means.pop("mae")}
         if self.spread:
             found["r2"] = 1 - self.sums["square"] / self.spread
-        return found | means
+        return found | means | _auc(pairs)
 
 
 class Pairs(NamedTuple):
@@ -117,8 +117,9 @@ class Scorecard:
 
     def add(self, margins: Array, targets: Array, weights: Array | None) -> None:
         self.tally += Tally.of(self._loss, margins, targets, weights)
-        if self._loss.targets == "binary":
-            sides = targets > 0, targets <= 0
+        if self._loss.targets in ("binary", "rates"):
+            shares = np.maximum(targets, 0)  # of the positive class
+            sides = shares, 1 - shares
             hits, misses = (side if weights is None else weights * side for side in sides)
             self.ranked.append((margins, hits, misses))
 
@@ -134,7 +135,7 @@ def metrics(loss: Loss, margins: Array, targets: Array, weights: Array | None) -
 
 def _terms(loss: Loss, margins: Array, targets: Array) -> dict[str, Array]:
     """Each row's part in the metrics that are means."""
-    from scipy.special import log_softmax, xlogy  # slow to import, and a fit may not need it
+    from scipy.special import log_softmax  # slow to import, and a fit may not need it
 
     if loss.targets == "classes":
         own = log_softmax(margins, axis=1)[np.arange(len(targets)), targets.astype(np.intp)]
@@ -144,11 +145,25 @@ def _terms(loss: Loss, margins: Array, targets: Array) -> dict[str, Array]:
         if loss.gives_probabilities:
             terms["log_loss"] = np.logaddexp(0, -targets * margins)
         return terms
-    predicted = np.exp(np.minimum(margins, 300)) if loss.targets == "counts" else margins
-    terms = {"square": (predicted - targets) ** 2, "mae": np.abs(predicted - targets)}
-    if loss.targets == "counts":
-        terms["deviance"] = 2 * (xlogy(targets, targets) - targets * margins - targets + predicted)
+    margins = np.clip(margins, -300, 300) if loss.targets == "amounts" else margins
+    errors = loss.mean(margins) - targets
+    terms = {"square": errors**2, "mae": np.abs(errors)}
+    if loss.targets == "rates":
+        terms["log_loss"] = np.logaddexp(0, margins) - targets * margins
+    elif loss.targets == "amounts":
+        terms["deviance"] = 2 * _half_deviance(loss.shape, targets, margins)
+    elif loss.piecewise_linear:
+        terms[loss.metric] = np.maximum(-loss.shape * errors, (1 - loss.shape) * errors)
     return terms
+
+
+def _half_deviance(power: float, y: Array, margins: Array) -> Array:
+    from scipy.special import exprel
+
+    rise, fall, log_y = 2 - power, power - 1, np.log(np.where(y > 0, y, 1))
+    miss = margins - log_y
+    positive = y**rise * miss * (exprel(rise * miss) - exprel(-fall * miss))
+    return np.where(y > 0, positive, np.exp(rise * margins) / (rise or 1))
 
 
 def _auc(ranges: Iterable[Pairs]) -> dict[str, float]:

@@ -97,7 +97,7 @@ class Predictor:
             kind == "probability" or (kind == "margin" and self.coef.ndim == 2)
         ):
             return [f"{kind}_{spelled(label)}" for label in self.classes.tolist()]
-        return [kind]
+        return [f"{kind}_0", f"{kind}_1"] if kind == "probability" else [kind]
 
 
 def labels_for(loss: Loss, dataset: data.Dataset) -> Any:

@@ -10,7 +10,7 @@ from raysolve import checks, data
 from raysolve.data.storage import locate, refusing
 from raysolve.errors import InputError
 from raysolve.jit import Array
-from raysolve.losses import LOSSES
+from raysolve.losses import loss_from
 from raysolve.model.metrics import checked_targets, metrics
 from raysolve.model.predictor import Columns, Kind, Predictor, row_values
 from raysolve.model.scoring import Scorer
@@ -135,7 +135,7 @@ class Result:
         `offset` is as in `predict`. `n_workers`, `n_threads` and `cluster` are as in `solve`, for
         data that names its target.
         """
-        source, loss = data.as_source(X), LOSSES[self.loss]
+        source, loss = data.as_source(X), loss_from(self.settings)
         if source and y is None and sample_weight is None:
             return self._scorer(source, offset, **cores).evaluate().metrics
         _refuse_given(cores, "read(...) or a table with its own target and weights")
@@ -171,7 +171,7 @@ class Result:
 
     @property
     def _predictor(self) -> Predictor:
-        model = self.coef, self.intercept, self.classes, LOSSES[self.loss], self._reader
+        model = self.coef, self.intercept, self.classes, loss_from(self.settings), self._reader
         return Predictor(*model, needs_offset=self.settings.get("offset", False))
 
     def _scorer(

@@ -15,7 +15,7 @@ from raysolve.problem.penalty import Penalty, inner
 from raysolve.shards import subspace
 from raysolve.shards.statistics import Statistics
 from raysolve.shards.team import Team
-from raysolve.shards.worker import Worker, add_tuples
+from raysolve.shards.worker import Worker, add_tuples, targets_and_offsets
 
 # An objective below this share of the empty model's counts as zero.
 _NEARLY_ZERO = 1e-8
@@ -42,19 +42,19 @@ class Objective:
         self.team, self.stats, self.loss = team, stats, loss
         self.fit_intercept = fit_intercept
         self.intercept_square = stats.intercept_square if fit_intercept else 0.0
-        counts = loss.targets == "counts"
-        if counts and fit_intercept and stats.mean_target == 0:
-            raise InputError("y is zero in every row, so the poisson intercept has no optimum")
+        if fit_intercept:
+            _require_best_intercept(loss, stats.mean_target)
         self._typical_target = stats.mean_target
         if stats.inliers:
-            clipped = sum(team.each(_clipped_target_sum, stats.inliers))
+            clipped = sum(team.each(_clipped_target_sum, loss, stats.inliers))
             self._typical_target = clipped / stats.total_weight
-        self.curvature = loss.curvature * (self._rate(stats.mean_target) if counts else 1.0)
+        self.usual_mean = self._mean_met(stats.mean_target)
+        self.curvature = loss.usual_curvature(self.usual_mean, stats.target_spread)
         # Workers see centred targets, so that a target far from zero costs no precision.
-        self.offset = self._typical_target if fit_intercept and loss.targets == "real" else 0.0
-        team.tell(
-            Worker.configure, loss, stats.outputs, stats.n_rows, stats.total_weight, self.offset
-        )
+        centred = fit_intercept and loss.targets == "real"
+        self.target_centre = self._typical_target if centred else 0.0
+        sizes = stats.outputs, stats.n_rows, stats.total_weight
+        team.tell(Worker.configure, loss, *sizes, self.target_centre, self.usual_mean)
         self._visited: Array | Point | None = None
         self.use_penalty(penalty)
         self._ceiling, self.floor = self._ceiling_and_floor()
@@ -63,6 +63,11 @@ class Objective:
         self.penalty, self.has_gap = penalty, self.loss.convex and penalty.has_dual
         self._evaluated: tuple[Array, Point] | None = None  # `evaluate`'s last argument and result
         self.team.tell(Worker.use_penalty, penalty)
+
+    def use_loss(self, loss: Loss) -> None:
+        """Note that the workers have been given another width of the loss, or other offsets."""
+        self.loss, self._visited, self._evaluated = loss, None, None
+        self.curvature = loss.usual_curvature(self.usual_mean, self.stats.target_spread)
 
     @property
     def stiffness(self) -> float:
@@ -73,16 +78,29 @@ class Objective:
 
     def empty_model(self) -> Array:
         """Zero coefficients, with the intercept that suits them."""
-        stats = self.stats
-        params = np.zeros((stats.n_slots, stats.outputs))
-        if self.fit_intercept and self.loss.targets == "counts":
-            params[0] = np.log(stats.mean_target)
-        elif self.fit_intercept and self.loss.quadratic:
-            params[0] = stats.mean_target - self.offset
-        elif self.fit_intercept and self.loss.never_flat and self.loss.convex:
-            logs = np.log(stats.class_shares)
-            params[0] = logs[1] - logs[0] if stats.outputs == 1 else logs - logs.mean()
+        params = np.zeros((self.stats.n_slots, self.stats.outputs))
+        if not self.fit_intercept:
+            return params
+        params[0] = self._best_constant() - self.stats.mean_offset
+        if self.stats.has_offsets and self.loss.convex:
+            self.leave()
+            self.team.tell(Worker.move_to, params)
+            params[0] += self._best_shift().point
         return params
+
+    def _best_constant(self) -> Array | float:
+        """The margin that fits all rows best, where a formula gives it."""
+        stats, loss, mean = self.stats, self.loss, self.stats.mean_target
+        if loss.targets == "amounts":
+            return np.log(mean)
+        if loss.targets == "rates":
+            return np.log(mean / (1 - mean))
+        if loss.quadratic:
+            return mean - self.target_centre
+        if loss.never_flat and loss.convex:
+            logs = np.log(stats.class_shares)
+            return logs[1] - logs[0] if stats.outputs == 1 else logs - logs.mean()
+        return 0.0
 
     def scale(self, value: float, tol: float) -> float:
         """What a tolerance is relative to, at a point with this objective."""
@@ -93,19 +111,24 @@ class Objective:
         """By the point's own gap."""
         return point.value - point.bound <= tol * self.scale(point.value, tol)
 
-    def _rate(self, mean_count: float) -> float:
-        return mean_count if self.fit_intercept else max(mean_count, 1.0)
+    def _mean_met(self, mean_amount: float) -> float:
+        """Without an intercept, the log link starts from a mean of 1."""
+        return mean_amount if self.fit_intercept else max(mean_amount, 1.0)
 
     def _ceiling_and_floor(self) -> tuple[float, float]:
-        stats, counts = self.stats, self.loss.targets == "counts"
-        if self.loss.classifies:
+        stats, loss, typical = self.stats, self.loss, self._typical_target
+        if loss.classifies:
             return np.inf, _NEARLY_ZERO * float(stats.class_shares.min())
-        low, high = stats.inliers or (-np.inf, np.inf)
-        margin = np.log(self._typical_target) if counts and self.fit_intercept else 0.0
-        empty = sum(self.team.each(_clipped_loss, low - self.offset, high - self.offset, margin))
-        usual = self._rate(self._typical_target) if counts else empty
-        floor = _NEARLY_ZERO * (usual + (1e-7 * stats.largest_target) ** 2 * (not counts))
-        return _OUTLIER_ALLOWANCE * empty if stats.inliers else np.inf, floor
+        if loss.targets == "rates":
+            return np.inf, _NEARLY_ZERO * (min(stats.mean_target, 1 - stats.mean_target) or 1.0)
+        inliers = np.subtract(stats.inliers or (-np.inf, np.inf), self.target_centre)
+        margin = np.log(typical) if loss.targets == "amounts" and self.fit_intercept else 0.0
+        empty = sum(self.team.each(_clipped_loss, *inliers, margin))
+        if loss.targets == "amounts":
+            usual = loss.usual_curvature(self._mean_met(typical), stats.target_spread)
+        else:
+            usual = empty + (1e-7 * stats.largest_target) ** (1 if loss.piecewise_linear else 2)
+        return _OUTLIER_ALLOWANCE * empty if stats.inliers else np.inf, _NEARLY_ZERO * usual
 
     def measure(self, params: Array) -> Point:
         """The value alone."""
@@ -135,10 +158,7 @@ class Objective:
         self.team.tell(Worker.move_to, params)
         shift, balanced = None, True
         if self.fit_intercept and self.loss.convex:
-            free = np.ones(self.stats.outputs, bool)
-            shift, _, balanced = subspace.minimise(
-                self._probe, self.loss, free, _MAX_INTERCEPT_STEPS, self.floor
-            )
+            shift, _, balanced = self._best_shift()
             params = params.copy()
             params[0] += shift
         loss = sum(self.team.each(Worker.total_loss, shift))
@@ -147,6 +167,12 @@ class Objective:
         if self.has_gap and balanced and np.isfinite(loss):
             bound = self._dual_value(params, loss, gradient)
         return self.point(params, loss, gradient, bound)
+
+    def _best_shift(self) -> subspace.Minimum:
+        """Of the intercepts, from where the workers are. Newton's method cannot find a kink."""
+        free, steps = np.ones(self.stats.outputs, bool), _MAX_INTERCEPT_STEPS
+        steps *= not self.loss.has_kink
+        return subspace.minimise(self._probe, self.loss, free, steps, self.floor)
 
     def _probe(self, shift: Array) -> tuple[float, Array, Array]:
         return add_tuples(self.team.each(Worker.probe, shift, subspace.CAUTION))
@@ -225,16 +251,20 @@ def _loss_at(worker: Worker, params: Array) -> float:
     return worker.total_loss()
 
 
-def _clipped_target_sum(worker: Worker, inliers: tuple[float, float]) -> float:
-    weights = worker.shard.weights
-    return float(
-        (np.clip(worker.shard.targets, *inliers) * (1 if weights is None else weights)).sum()
-    )
+def _require_best_intercept(loss: Loss, mean_target: float) -> None:
+    ends = {"amounts": {0.0: "zero"}, "rates": {0.0: "zero", 1.0: "one"}}.get(loss.targets, {})
+    if end := ends.get(mean_target):
+        raise InputError(f"y is {end} in every row, so the {loss.name} intercept has no optimum")
+
+
+def _clipped_target_sum(worker: Worker, loss: Loss, inliers: tuple[float, float]) -> float:
+    targets, weights = targets_and_offsets(worker.shard, loss)[0], worker.shard.weights
+    return float((np.clip(targets, *inliers) * (1 if weights is None else weights)).sum())
 
 
 def _clipped_loss(worker: Worker, low: float, high: float, margin: float) -> float:
     """The loss of one margin for all rows, if no target were outside this range."""
-    _, targets, weights = worker.examples
+    _, targets, weights, _ = worker.examples
     constant, slopes = np.full((targets.size, 1), margin), np.empty((targets.size, 1))
     rows = frozen(np.clip(targets, low, high)), weights, constant, slopes
     return margins.sum_losses(worker.loss_terms, *rows, 0, targets.size)

@@ -10,7 +10,7 @@ from raysolve.jit import Array
 from raysolve.losses import Loss
 from raysolve.problem.penalty import inner
 from raysolve.shards.team import Team
-from raysolve.shards.worker import Worker, add_tuples
+from raysolve.shards.worker import Worker, add_tuples, targets_and_offsets
 
 # The intercept acts as a column whose squared value is this share of a mean row's. More would
 # shorten every step, and less would leave the intercept trailing.
@@ -39,7 +39,10 @@ class Statistics:
     entry_shares: Array  # about the share of the entries in the first 1, 3, 7, ... features
     typical_square: float  # the median of the squared entries that are not zero
     largest_target: float  # by magnitude
+    target_spread: float  # the usual distance from their median
     inliers: tuple[float, float] | None  # the range of ordinary targets, if there are others
+    has_offsets: bool  # that the targets have not taken in
+    mean_offset: float
 
     @property
     def intercept_square(self) -> float:
@@ -62,6 +65,8 @@ class _Sums(NamedTuple):
     target: float
     classes: Array
     square_norm: float
+    offset: float
+    rows_with_offsets: int
 
 
 class _Sample(NamedTuple):
@@ -72,7 +77,7 @@ class _Sample(NamedTuple):
 
 def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Statistics:
     n_classes = max(outputs, 2) if loss.classifies else 0
-    described = team.each(_describe, n_classes)
+    described = team.each(_describe, loss, n_classes)
     parts, samples, dense, shared, top_counts, threads = zip(*described, strict=True)
     sums = _Sums(*add_tuples(list(parts)))
     if sums.weight == 0:
@@ -98,7 +103,9 @@ def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Sta
         samples[0].entry_shares,
         _median(squares[squares > 0]),
         float(np.abs(targets).max(initial=0)),
-        _inliers(targets),
+        *_spread_and_inliers(targets),
+        sums.rows_with_offsets > 0,
+        sums.offset / sums.weight,
     )
 
 
@@ -106,45 +113,47 @@ def _median(values: Array) -> float:
     return float(np.sort(values)[(values.size - 1) // 2]) if values.size else 0.0
 
 
-def _inliers(targets: Array) -> tuple[float, float] | None:
+def _spread_and_inliers(targets: Array) -> tuple[float, tuple[float, float] | None]:
     centre = _median(targets)
     distances = np.abs(targets - centre)
-    limit = _OUTLYING * _median(distances[distances > 0])
-    return (centre - limit, centre + limit) if distances.max(initial=0) > limit else None
+    spread = _median(distances[distances > 0])
+    limit = _OUTLYING * spread
+    return spread, (centre - limit, centre + limit) if distances.max(initial=0) > limit else None
 
 
-def _describe(worker: Worker, n_classes: int) -> tuple[_Sums, _Sample, bool, bool, int, int]:
+def _describe(
+    worker: Worker, loss: Loss, n_classes: int
+) -> tuple[_Sums, _Sample, bool, bool, int, int]:
     shard, weights = worker.shard, worker.shard.weights
+    targets, offsets = targets_and_offsets(shard, loss)
 
     def total(values: Array) -> float:
         return float(values.sum()) if weights is None else inner(weights, values)
 
     weight = float(shard.n_rows if weights is None else weights.sum())
-    target = total(shard.targets)
     if n_classes == 2:
-        positive = shard.targets > 0
+        positive = targets > 0
         classes = np.array([total(~positive), total(positive)])
     elif n_classes:
-        classes = np.bincount(shard.targets.astype(np.intp), weights, n_classes)
+        classes = np.bincount(targets.astype(np.intp), weights, n_classes)
     else:
         classes = np.zeros(0)
     stride = max(1, shard.n_rows // 10_000)  # the cost of a Hessian needs only an estimate
     lengths = (shard.rows.starts[1::stride] - shard.rows.starts[:-1:stride]).astype(float)
     pairs = float((lengths**2).mean()) * shard.n_rows
-    sums = _Sums(
-        shard.n_rows, shard.n_entries, pairs, weight, target, classes, total(shard.square_norms)
-    )
+    sizes = shard.n_rows, shard.n_entries, pairs, weight
+    of_offsets = (0.0, 0) if offsets is None else (total(offsets), offsets.size)
+    sums = _Sums(*sizes, total(targets), classes, total(shard.square_norms), *of_offsets)
     top_count = int(shard.counts[:1000].max(initial=0))
-    sample = _sample(worker, of_targets=not n_classes)
+    sample = _sample(worker, targets[:0] if n_classes else targets)
     dense, shared = shard.rows.columns is None, shard.shared is not None
     return sums, sample, dense, shared, top_count, worker.threads.count
 
 
-def _sample(worker: Worker, of_targets: bool) -> _Sample:
+def _sample(worker: Worker, targets: Array) -> _Sample:
     shard, values = worker.shard, np.atleast_1d(worker.shard.rows.values)
     # Steps of the golden ratio fall on no column more than on another.
     picks = (np.arange(min(_SAMPLE, values.size)) * 0.618034 % 1 * values.size).astype(np.intp)
-    targets = shard.targets if of_targets else np.zeros(0)
     if targets.size and shard.weights is not None:
         targets = targets[shard.weights > 0]
     ends = [targets.min(), targets.max()] if targets.size else []

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from raysolve.kernels.passes.products import VALUE
 from raysolve.kernels.rows import Examples, Rows
 from raysolve.losses import Loss
 from raysolve.losses.dispatch import loss_terms
-from raysolve.problem.penalty import Penalty
+from raysolve.problem.penalty import Penalty, inner
 from raysolve.shards.activity import Activity
 from raysolve.shards.products import Product, transposed_product
 from raysolve.shards.shard import Shard, frozen_rows
 from raysolve.threads import Threads, private_bytes
 
 T = TypeVar("T")
+
+_NO_OFFSETS = frozen(np.zeros(1))
 
 
 class Partial(NamedTuple):
@@ -42,6 +44,8 @@ class Holder(Protocol):
 class SolverState:
     """What a solver keeps on a worker from one call to the next. There is one of each type."""
 
+    outlives_solver: ClassVar[bool] = False  # whether it is kept when another method takes over
+
     @classmethod
     def of(cls, holder: Holder) -> Self:
         state = holder.states[cls]
@@ -61,6 +65,7 @@ class Worker:
     examples: Examples
     params: Array  # the point at which the margins were last computed
     outputs: int
+    offsets: Array | None  # a column, which `margins` includes
     directions: Array  # the margins of those that `probe` takes steps along
 
     def __init__(self, shard: Shard, threads: Threads, index: int = 0) -> None:
@@ -85,21 +90,34 @@ class Worker:
         return Partial(self.shard.slots, values)
 
     def configure(
-        self, loss: Loss, outputs: int, total_rows: int, total_weight: float, target_offset: float
+        self,
+        loss: Loss,
+        outputs: int,
+        total_rows: int,
+        total_weight: float,
+        target_centre: float,
+        usual_mean: float,
     ) -> None:
-        shard = self.shard
+        shard, (targets, offsets) = self.shard, targets_and_offsets(self.shard, loss)
         weights = np.ones(1) if shard.weights is None else shard.weights
-        targets = shard.targets - target_offset if target_offset else shard.targets
-        self.loss, self.outputs, self.total_rows = loss, outputs, total_rows
-        self.loss_terms = loss_terms(loss)
-        self.examples = Examples(self.rows, frozen(targets), frozen(weights / total_weight))
+        targets = frozen(targets - target_centre if target_centre else targets)
+        self.outputs, self.total_rows, self.usual_mean = outputs, total_rows, usual_mean
+        self.examples = Examples(self.rows, targets, frozen(weights / total_weight), _NO_OFFSETS)
         self.directions = np.empty((0, shard.n_rows, outputs))
+        self.states.clear()
+        self.use_loss(loss, offsets)
+
+    def use_loss(self, loss: Loss, offsets: Array | None) -> None:
+        self.loss, self.loss_terms = loss, loss_terms(loss)
+        self.offsets = None if offsets is None else offsets[:, None]
+        given = _NO_OFFSETS if offsets is None else frozen(offsets)
+        self.examples = self.examples._replace(offsets=given)
 
     def use_penalty(self, penalty: Penalty) -> None:
         self.penalty = penalty if self.shard.slots is None else penalty.take(self.shard.slots)
 
     def forget_states(self) -> None:
-        self.states.clear()
+        self.states = {kind: each for kind, each in self.states.items() if each.outlives_solver}
 
     def drain_activity(self) -> Activity:
         activity, self.activity = self.activity, Activity()
@@ -132,6 +150,12 @@ class Worker:
             self.multiply(self.rows, self.params, self.margins)
         else:
             self.margins[:] = self.params[0]
+        if self.offsets is not None:
+            self.margins += self.offsets
+
+    def linear_margins(self) -> Array:
+        """Without the offsets."""
+        return self.margins if self.offsets is None else self.margins - self.offsets
 
     def gradient(self) -> Partial:
         """The gradient of the loss, from the slopes that `total_loss` left."""
@@ -147,7 +171,7 @@ class Worker:
 
     def over_margins(self, kernel: Callable[..., T], *arguments: Any) -> list[T]:
         """Run one of `kernels.margins` on ranges of rows."""
-        _, targets, weights = self.examples
+        _, targets, weights, _ = self.examples
         common = (self.loss_terms, targets, weights, *arguments)
         return self.threads.split(targets.size, lambda *span: kernel(*common, *span))
 
@@ -164,8 +188,17 @@ class Worker:
         return sum(self.over_margins(kernel, values, self.slopes))
 
     def total_conjugate(self, scale: float, slopes: Array | None = None) -> float:
-        slopes = self.slopes if slopes is None else slopes
-        return sum(self.over_margins(margins.sum_conjugates, slopes, scale))
+        return self.conjugate_on(slice(None), self.slopes if slopes is None else slopes, scale)
+
+    def conjugate_on(self, rows: slice, slopes: Array, scale: float) -> float:
+        """Of these rows' losses as functions of the linear margins, at `scale` times the slopes."""
+        _, targets, weights, _ = self.examples
+        weights = weights[rows] if weights.size > 1 else weights
+        arguments = self.loss_terms, targets[rows], weights, slopes, scale
+        parts = self.threads.split(len(slopes), lambda *r: margins.sum_conjugates(*arguments, *r))
+        if self.offsets is None:
+            return sum(parts)
+        return sum(parts) - scale * inner(slopes, self.offsets[rows] * weights[:, None])
 
     def curvatures(self, caution: float = 0.0) -> Array:
         """Each row's second derivative. For several outputs, its probabilities `p`.
@@ -180,7 +213,7 @@ class Worker:
         return curvatures
 
     def sample_residuals(self, size: int) -> Array:
-        _, targets, weights = self.examples
+        _, targets, weights, _ = self.examples
         residuals = (targets - self.margins[:, 0])[np.broadcast_to(weights > 0, targets.size)]
         return residuals[:: max(1, residuals.size // size)]
 
@@ -190,7 +223,7 @@ class Worker:
 
     def probe(self, point: Array, caution: float) -> tuple[float, Array, Array]:
         """The loss, gradient and Hessian after shifting the intercepts and taking some steps."""
-        _, targets, weights = self.examples
+        _, targets, weights, _ = self.examples
         size, single = point.size, self.margins.shape[1] == 1
         kernel = subspace.probe if single else subspace.probe_multinomial
         at = targets, weights, self.margins, self.directions, frozen(point), caution
@@ -206,6 +239,13 @@ class Worker:
             )
 
         return add_tuples(self.threads.split(targets.size, measure))
+
+
+def targets_and_offsets(shard: Shard, loss: Loss) -> tuple[Array, Array | None]:
+    """A loss of the residual takes the offsets off its targets, and then has none."""
+    if loss.targets == "real" and shard.offsets is not None:
+        return shard.targets - shard.offsets, None
+    return shard.targets, shard.offsets
 
 
 def add_tuples(parts: list[Any]) -> Any:

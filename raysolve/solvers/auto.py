@@ -21,6 +21,8 @@ _DESCRIPTIONS = {
 _WORTH_A_CHANGE = 1.25
 # What Newton's method takes where it cannot form the Hessian.
 _PRODUCTS, _PRODUCTS_WITH_KINKS = 400, 300
+# A kink in the loss multiplies the work: Newton's steps, each step's products, and dual passes.
+_SMOOTHING_STEPS, _SMOOTHING_PRODUCTS, _PASSES_TO_KINKS = 6, 3, 3
 
 
 class Choice(NamedTuple):
@@ -29,7 +31,7 @@ class Choice(NamedTuple):
 
 
 def first_choice(objective: Objective, usable: Sequence[str], start: np.ndarray) -> Choice:
-    candidates = [name for name in _CANDIDATES if name in usable]
+    candidates = [name for name in _candidates(objective) if name in usable]
     if len(candidates) < 2:
         return Choice((candidates or usable)[0], "it takes the settings that were given")
     if "newton" in candidates and _is_small(objective):
@@ -57,7 +59,7 @@ def better_choice(
     passes_left: float,
 ) -> str | None:
     """A method that should finish sooner than the current one, whose rate gives `passes_left`."""
-    others = [name for name in _CANDIDATES if name in untried and name != current]
+    others = [name for name in _candidates(objective) if name in untried and name != current]
     if not others or (current == "newton" and (_is_small(objective) or row_space_pays(objective))):
         return None
     if current == "newton":  # its passes say little of its cost, which follows its working set
@@ -73,6 +75,11 @@ def better_choice(
     if best and left > _WORTH_A_CHANGE * estimates[best] and spent > estimates[best] / 3:
         return best
     return None
+
+
+def _candidates(objective: Objective) -> tuple[str, ...]:
+    """Gradient steps crawl once a kink is smoothed only narrowly."""
+    return ("newton", "sdca") if objective.loss.piecewise_linear else _CANDIDATES
 
 
 def _is_small(objective: Objective) -> bool:
@@ -93,7 +100,7 @@ def _estimate(objective: Objective, solver: str, point: Point | None) -> float:
     if solver == "kromagnon":  # with a step for each feature, it goes much as dual ascent does
         epochs = _dual_passes(objective) if objective.penalty.strongly_convex else 100
         return epochs * stats.n_workers**0.15 * (each + costs.evaluation(stats))
-    return _dual_passes(objective) * each
+    return _dual_passes(objective) * each * (_PASSES_TO_KINKS if objective.loss.has_kink else 1)
 
 
 def _dual_passes(objective: Objective) -> float:
@@ -149,4 +156,7 @@ def _newton_cost(objective: Objective, point: Point | None) -> float:
     if point is not None and point.bound > 0.5 * point.value:  # the support is nearly known
         products //= 2
     by_products = products * (costs.gradient_pass(stats, slots) + 10 * slots * stats.outputs)
-    return min(explicit, by_products) + steps * costs.evaluation(stats)
+    if objective.loss.piecewise_linear:
+        explicit, by_products = 2 * explicit, _SMOOTHING_PRODUCTS * by_products
+    cost = min(explicit, by_products) + steps * costs.evaluation(stats)
+    return cost * (_SMOOTHING_STEPS if objective.loss.piecewise_linear else 1)

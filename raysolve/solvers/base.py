@@ -29,6 +29,7 @@ class Support:
     max_nonzero: bool = True
     several_workers: bool = True
     needs_l2: bool = False
+    kinks: bool = False  # whether it takes a piecewise linear loss as it is, with no smoothing
     settings: frozenset[str] = frozenset()  # the method settings that it reads
 
 
@@ -40,6 +41,7 @@ class Solver(ABC):
     patience = 50  # epochs without any progress before the fit gives up
     # Whether an epoch that ends above the starting objective means that the step is too long.
     descends = True
+    second_order = False
     followed = False  # whether anyone looks at the epochs; if not, one may do more
     logged = False  # whether they are drawn as a curve
 

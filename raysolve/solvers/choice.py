@@ -64,6 +64,8 @@ def _obstacle(
         return "does not take group_penalty"
     if penalty.max_nonzero and not support.max_nonzero:
         return "does not take max_nonzero"
+    if support.kinks and loss.has_kink and not penalty.strongly_convex:
+        return f"needs l2 > 0 on every feature for the {loss.name} loss"
     if support.needs_l2 and not (penalty.strongly_convex or settings.accelerated):
         return "needs l2 > 0 on every feature, or accelerate=True"
     if workers > 1 and not support.several_workers:

@@ -29,7 +29,7 @@ class Kaczmarz:
     def __init__(self, worker: Worker, b: Array, whole_row: bool, step: float | None) -> None:
         shard = worker.shard
         self._worker, self._whole_row = worker, whole_row
-        self._system = Examples(worker.rows, frozen(b), frozen(np.ones(1)))
+        self._system = Examples(worker.rows, frozen(b), frozen(np.ones(1)), frozen(np.zeros(1)))
         norms = shard.square_norms[:, None]
         self._inverse_norms = 1 / np.where(norms > 0, norms, np.inf)
         self.x = np.zeros((shard.n_slots, 1))

@@ -13,6 +13,7 @@ import raysolve
 from raysolve.solvers import SOLVERS
 
 WITH_DUAL = [name for name in PENALTIES if name not in ("none", "partly free")]
+WITH_ONE_MARGIN = [loss for loss in CONVEX_LOSSES if loss != "multinomial"]
 
 
 @settings(max_examples=120)
@@ -45,7 +46,7 @@ def test_never_understates(seed, loss, penalty, solver, strength, fit_intercept,
 
 
 @settings(max_examples=40)
-@given(seed=st.integers(0, 10**6), loss=st.sampled_from(CONVEX_LOSSES[:5]), size=st.floats(0, 3))
+@given(seed=st.integers(0, 10**6), loss=st.sampled_from(WITH_ONE_MARGIN), size=st.floats(0, 3))
 def test_holds_from_any_start_for_dual_ascent_with_an_intercept(seed, loss, size):
     X, y = small(loss, 80)
     rng = np.random.default_rng(seed)

@@ -13,6 +13,7 @@ EPSILON = np.finfo(float).eps
 # How many roundings a float64 margin, or a term of a loss, may be off by.
 ROUNDINGS = 4
 NOT_CONVEX = ("sigmoid", "correntropy")
+KINKED, LOG_LINK = ("hinge", "quantile"), ("poisson", "tweedie", "gamma")
 # Above so many parameters, matrices stay sparse.
 LARGE = 500
 
@@ -30,6 +31,8 @@ class Value(NamedTuple):
 class Criterion:
     """Takes the arguments of `solve`. Classes are 0, 1, 2 and so on."""
 
+    softness = 0.0  # above zero, a kink is replaced by a softplus so wide
+
     def __init__(self, X, y, arguments):
         option = arguments.get
         self.loss, self.width = option("loss", "logistic"), option("loss_width") or 1.0
@@ -37,6 +40,11 @@ class Criterion:
         weights = np.asarray(option("sample_weight", np.ones(len(y))), float)
         self.kept = weights > 0
         self.weights, self.y = weights[self.kept] / weights.sum(), np.asarray(y, float)[self.kept]
+        self.offsets = np.broadcast_to(option("offset", 0.0), len(y))[self.kept, None]
+        self.power = {"poisson": 1, "gamma": 2}.get(self.loss, option("loss_power", 1.5))
+        if self.loss == "tweedie":
+            self.loss = {1: "poisson", 2: "gamma"}.get(self.power, "tweedie")
+        self.quantile = option("quantile", 0.5)
         self.outputs = int(self.y.max()) + 1 if self.loss == "multinomial" else 1
         self.shape = (1 + np.shape(X)[1], self.outputs)
         self.large = np.prod(self.shape) > LARGE
@@ -84,7 +92,8 @@ class Criterion:
         return few and (self.low <= params).all() and (params <= self.high).all()
 
     def losses(self, margins):
-        """Each row's loss, in the precision of the margins."""
+        """Each row's loss, in the precision of the margins, which come without the offsets."""
+        margins = margins + self.offsets
         if self.loss == "multinomial":
             leads = margins - margins[self.own_class][:, None]
             return np.logaddexp.reduce(leads, axis=1)
@@ -106,11 +115,30 @@ class Criterion:
             case "poisson":
                 excess = z - np.log(np.where(y > 0, y, 1))
                 return np.where(y > 0, y * (np.expm1(excess) - excess), np.exp(z))
+            case "binomial":
+                return y * np.logaddexp(0, -z) + (1 - y) * np.logaddexp(0, z)
+            case "gamma":
+                return np.expm1(np.log(y) - z) - (np.log(y) - z)
+            case "tweedie":
+                up, down, excess = 2 - self.power, 1 - self.power, z - np.log(np.where(y > 0, y, 1))
+                positive = y**up * (np.expm1(up * excess) / up - np.expm1(down * excess) / down)
+                return np.where(y > 0, positive, np.exp(up * z) / up)
+            case "hinge" | "quantile":
+                beyond, _, lean = self._kink(z, y)
+                if self.softness:
+                    return self.softness * np.logaddexp(0, beyond / self.softness) - lean * beyond
+                return np.maximum(beyond, 0) - lean * beyond
         raise ValueError(self.loss)
+
+    def _kink(self, z, y):
+        """The loss is `max(beyond, 0) - lean * beyond`. Also, how `beyond` moves with `z`."""
+        if self.loss == "hinge":
+            return 1 - (2 * y - 1) * z, 1 - 2 * y, 0
+        return z - y, 1, self.quantile
 
     def derivatives(self, margins):
         """Each row's slopes and curvature. For multinomial, probabilities stand for the latter."""
-        z, y = margins, self.y[:, None]
+        z, y = margins + self.offsets, self.y[:, None]
         sign, residual = 2 * y - 1, z - y
         match self.loss:
             case "multinomial":
@@ -133,6 +161,15 @@ class Criterion:
                 return residual * np.exp(-square), (1 - 2 * square) * np.exp(-square)
             case "poisson":
                 return np.exp(z) - y, np.exp(z)
+            case "binomial":
+                return (1 - y) * expit(z) - y * expit(-z), expit(z) * expit(-z)
+            case "tweedie" | "gamma":
+                up, down = np.exp((2 - self.power) * z), y * np.exp((1 - self.power) * z)
+                return up - down, (2 - self.power) * up + (self.power - 1) * down
+            case "hinge" | "quantile":
+                beyond, way, lean = self._kink(z, y)
+                share, rest = expit(beyond / self.softness), expit(-beyond / self.softness)
+                return way * (share - lean), share * rest / self.softness
         raise ValueError(self.loss)
 
     def group_sums(self, values):
@@ -153,13 +190,13 @@ class Criterion:
         margins = self.margins(params)
         losses = self.losses(margins)
         exact = self.weights @ losses + self.penalty(params)
-        blur = ROUNDINGS * EPSILON * (abs(self.design) @ np.abs(params))
+        blur = ROUNDINGS * EPSILON * (abs(self.design) @ np.abs(params) + np.abs(self.offsets))
         if self.loss == "multinomial":
             blur = np.where(self.own_class, -blur, blur)
         moved = np.maximum(*(abs(self.losses(margins + side * blur) - losses) for side in (-1, 1)))
-        if self.loss == "poisson":  # its terms cancel
+        if self.loss in LOG_LINK:  # its terms cancel
             terms = 1 + np.abs(margins[:, 0]) + np.abs(np.log(np.where(self.y > 0, self.y, 1)))
-            moved += ROUNDINGS * EPSILON * self.y * terms
+            moved += ROUNDINGS * EPSILON * self.y ** (2 - self.power) * terms
         summing = ROUNDINGS * EPSILON * np.sqrt(len(losses) + params.size) * exact
         return Value(exact, self.weights @ moved + summing)
 

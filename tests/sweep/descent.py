@@ -4,12 +4,27 @@ Nothing rests on its reaching the optimum. Whatever it returns is feasible, and 
 so a weak search can miss a fault but cannot invent one.
 """
 
+from copy import copy
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from criterion import KINKED
 
 # Singular values below this share of the largest are rounding.
 RANK_CUTOFF = 1e-13
+
+
+def descend(criterion, movable, start, **manner):
+    """The points on the way down. A kink is approached through ever narrower softplus functions."""
+    if criterion.loss not in KINKED:
+        return Descent(criterion, movable).run(start, **manner)
+    soft, path = copy(criterion), [start]
+    usual = float(np.median(criterion.losses(criterion.margins(start))))
+    usual = max(usual, 1.0) if criterion.loss == "hinge" else usual
+    for soft.softness in (usual or 1.0) * 0.1 ** np.arange(10):
+        path.append(Descent(soft, movable).run(path[-1], manner.get("max_steps", 200) // 8)[-1])
+    return path
 
 
 class Descent:
@@ -60,8 +75,10 @@ class Descent:
         margins = self.design @ params
         slopes, curvature = criterion.derivatives(margins)
         # Where a loss is straight or concave, borrow curvature from a parabola above it.
-        real = criterion.loss in ("huber", "correntropy")
-        distance = np.abs(margins - criterion.y[:, None]) if real else 1 + np.abs(margins)
+        real = criterion.loss in ("huber", "correntropy", "quantile")
+        whole = margins + criterion.offsets
+        distance = np.abs(whole - criterion.y[:, None]) if real else 1 + np.abs(whole)
+        distance = distance + criterion.softness
         borrowed = caution * np.abs(slopes) / np.maximum(distance, 1e-300)
         curvature = np.maximum(np.abs(curvature), borrowed)
         weights = criterion.weights[:, None]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import expit
 
 LOSSES = {
     "logistic": 22,
@@ -16,6 +17,11 @@ LOSSES = {
     "correntropy": 5,
     "sigmoid": 5,
 }
+# From this number on, problems have these losses, and some have an offset. A number keeps its draw.
+WITH_OFFSETS = 2000
+MORE_LOSSES = {"binomial": 14, "tweedie": 18, "gamma": 14, "hinge": 18, "quantile": 18}
+MORE_LOSSES |= {"logistic": 5, "poisson": 6, "squared": 2, "huber": 2, "squared_hinge": 3}
+LOG_LINK = ("poisson", "tweedie", "gamma")
 PENALTIES = {
     "none": 24,
     "l2": 12,
@@ -29,7 +35,7 @@ PENALTIES = {
     "max_nonzero": 7,
 }
 SOLVERS = ["asaga", "kromagnon", "ahsvrg", "s2gd", "qsaga", "hogwild", "fista", "newton"]
-CLASSIFIERS = ("logistic", "squared_hinge", "sigmoid", "multinomial")
+CLASSIFIERS = ("logistic", "hinge", "squared_hinge", "sigmoid", "multinomial")
 
 
 @dataclass
@@ -49,7 +55,9 @@ class _Draw:
     def __init__(self, number):
         self.rng = np.random.default_rng([2000, number])
         self.traits, self.wild_targets = [], []
-        self.loss, self.penalty = self.pick(LOSSES), self.pick(PENALTIES)
+        self.may_have_offset = number >= WITH_OFFSETS
+        self.loss = self.pick(MORE_LOSSES if self.may_have_offset else LOSSES)
+        self.penalty = self.pick(PENALTIES)
         self.large = self.rng.random() < 0.03
         self.outputs = self.pick([3, 3, 4]) if self.loss == "multinomial" else 1
         self.arguments = {"loss": self.loss, "seed": number}
@@ -122,6 +130,10 @@ class _Draw:
         truth = rng.standard_normal((self.p, self.outputs)) * (rng.random((self.p, 1)) < 0.7)
         signal = self.X @ truth
         signal *= self.between(0.3, 3) / (signal.std() or 1)
+        if self.may_have_offset and self.has("offset", 0.3 if self.loss not in LOSSES else 1):
+            varying = self.between(0.1, 3) * rng.standard_normal(n)
+            self.arguments["offset"] = varying + self.pick([0, 0, -5, 12])
+            signal += varying[:, None]
         if self.loss in CLASSIFIERS:
             scores = signal if self.outputs > 1 else np.c_[np.zeros(n), signal]
             self.y = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
@@ -142,6 +154,14 @@ class _Draw:
                 rows, column = rng.permutation(n)[: rng.integers(1, 4)], rng.integers(self.p)
                 self.X[:, column] = np.isin(np.arange(n), rows)
                 self.y[rows] = np.round(level * self.between(300, 1e4))
+        elif self.loss == "binomial":
+            trials = np.ceil(self.between(0.5, self.pick([1, 5, 1e4]), n)).astype(int)
+            rarity = self.between(2, 8) if self.has("rare successes", 0.25) else 0
+            self.y = rng.binomial(trials, expit(signal[:, 0] - rarity)) / trials
+            self.anchors = rng.permutation(n)[:2]
+            self.y[self.anchors] = 0, 1
+        elif self.loss in LOG_LINK:
+            self.draw_amounts(np.exp(signal[:, 0].clip(-6, 6)))
         else:
             noise = 0 if self.has("no noise", 0.06) else self.between(0.01, 1)
             unit = self.between(1e-4, 1e6) if self.has("scaled y", 0.15) else 1.0
@@ -149,8 +169,22 @@ class _Draw:
             self.anchors = rng.permutation(n)[:2]
             if self.has("offset y", 0.1):
                 self.y += unit * self.between(100, 1e7)
-            if self.loss != "squared" and (unit != 1 or rng.random() < 0.5):
+            if self.loss == "quantile":
+                self.arguments["quantile"] = self.pick([0.5, 0.5, 0.1, 0.9, 0.99, 0.3])
+                if self.has("tied targets", 0.2):
+                    self.y = unit * np.round(self.y / unit)
+            elif self.loss != "squared" and (unit != 1 or rng.random() < 0.5):
                 self.arguments["loss_width"] = unit * self.between(0.1, 3)
+
+    def draw_amounts(self, means):
+        rng, shape = self.rng, self.between(0.3, 1e6 if self.has("little noise", 0.1) else 10)
+        unit = self.between(1e-6, 1e9) if self.has("scaled y", 0.3) else 1.0
+        self.y = unit * means * rng.gamma(shape, 1 / shape, self.n)
+        self.anchors = rng.permutation(self.n)[:1]
+        if self.loss == "tweedie":
+            self.arguments["loss_power"] = self.pick([1.5, 1.5, 1.0, 1.01, 1.2, 1.8, 1.99])
+            zeros = rng.random(self.n) < self.pick([0, 0.3, 0.9])
+            self.y[np.setdiff1d(np.flatnonzero(zeros), self.anchors)] = 0
 
     def spoil_columns(self):
         rng, X = self.rng, self.X
@@ -191,10 +225,11 @@ class _Draw:
             for column in self.some_columns(2):
                 size = self.pick([1e3, 1e6, 999999999]) * (self.X[:, column].std() or 1)
                 self.X[rng.integers(self.n), column] += self.pick([-1, 1]) * size
-        chance = {"huber": 0.4, "correntropy": 0.4, "squared": 0.1, "poisson": 0.1}
+        chance = {"huber": 0.4, "correntropy": 0.4, "squared": 0.1, "quantile": 0.3}
+        chance |= dict.fromkeys(LOG_LINK, 0.1)
         if self.has("outlier in y", chance.get(self.loss, 0)):
             self.wild_targets = [rng.integers(self.n)]
-            sign = 1 if self.loss == "poisson" else self.pick([-1, 1])
+            sign = 1 if self.loss in LOG_LINK else self.pick([-1, 1])
             size = self.pick([1e3, 1e6, 999999999]) * self.arguments.get("loss_width", 1)
             self.y[self.wild_targets] += sign * size
 
@@ -203,6 +238,10 @@ class _Draw:
         # Strengths are relative to the pull on a typical column, so that some features survive.
         y = np.delete(self.y, self.wild_targets)
         slope = 0.5 if self.loss in CLASSIFIERS else y.std() or 1
+        if self.loss in ("tweedie", "gamma"):
+            slope = y.mean() ** (2 - arguments.get("loss_power", 2)) or 1
+        if self.loss == "quantile":
+            slope = 0.3
         if self.loss in ("huber", "correntropy"):
             slope = min(slope, arguments.get("loss_width", 1))
         pull = slope * (np.median(self.X.std(axis=0)) or 1) * (0.2 if self.large else 1)
@@ -270,7 +309,7 @@ class _Draw:
         if self.loss not in ("sigmoid", "correntropy") and self.rng.random() < 0.15:
             arguments["tol"] = self.pick([1e-3, 1e-4, 1e-8])
         if self.rng.random() < 0.25:
-            solvers = SOLVERS + ["asyspcd"] * (self.loss != "poisson")
+            solvers = SOLVERS + ["asyspcd"] * (self.loss not in LOG_LINK)
             dual_loss = self.loss not in ("multinomial", "sigmoid", "correntropy")
             if dual_loss and self.penalty in ("l2", "tiny l2", "auto", "elastic net"):
                 solvers += ["sdca"] * 6

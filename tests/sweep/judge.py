@@ -4,8 +4,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from criterion import NOT_CONVEX, Criterion, Value
-from descent import Descent
+from criterion import LOG_LINK, NOT_CONVEX, Criterion, Value
+from descent import descend
 from recession import optimum_exists
 
 # An objective below this share of the empty model's counts as zero.
@@ -37,25 +37,29 @@ def empty_model(criterion):
     params = np.zeros(criterion.shape).clip(criterion.low, criterion.high)
     if not criterion.fit_intercept:
         return params
-    y, weights = criterion.y, criterion.weights
+    y, weights, offsets = criterion.y, criterion.weights, criterion.offsets[:, 0]
+    if criterion.loss in ("squared", "huber", "correntropy", "quantile"):
+        y, offsets = y - offsets, 0
     middle = y[y.argsort()][weights[y.argsort()].cumsum().searchsorted(0.5)]
     if criterion.loss in NOT_CONVEX:
         mean = weights @ y
         plain = (0, np.log(mean / (1 - mean))) if criterion.loss == "sigmoid" else (mean, middle)
         models = [criterion.parameters(params[1:], intercept) for intercept in plain]
         return max(models, key=lambda model: criterion.value(model).exact)
-    guesses = {"squared": weights @ y, "huber": middle, "poisson": np.log(weights @ y)}
+    guesses = {"squared": weights @ y, "huber": middle, "quantile": middle}
+    guesses |= dict.fromkeys(LOG_LINK, np.log(weights @ y))
     params[0] = guesses.get(criterion.loss, 0) - weights @ (criterion.design @ params)
+    params[0] -= np.sum(weights * offsets)
     intercept = np.arange(len(params))[:, None] == 0
-    return Descent(criterion, intercept).run(params)[-1]
+    return descend(criterion, intercept, params)[-1]
 
 
 @np.errstate(all="ignore")
 def lowest_point(criterion, starts, movable=True, **manner):
     """The best point that descents find, and its value, counting its rounding against it."""
-    descent, points = Descent(criterion, movable), []
+    points = []
     for start in starts:
-        path = descent.run(start, **manner)
+        path = descend(criterion, movable, start, **manner)
         # Late points can owe their gains to huge coefficients, which float64 cannot honour.
         points += [path[-1], *path[1 : -1 : max(1, len(path) // 4)]]
     valued = [(point, criterion.value(point)) for point in points if criterion.feasible(point)]
@@ -180,13 +184,14 @@ class Judge:
             yield Fault("not converged", f"{self._against(self.rival)}. {result.message}")
 
     def _tame_objective(self):
-        """Without the loss of wild targets, which under Huber's loss is all but a constant."""
+        """Without the loss of wild targets, which under a robust loss is all but a constant."""
         criterion = self.criterion
-        if criterion.loss != "huber":
+        if criterion.loss not in ("huber", "quantile"):
             return self.value.exact
         wild = np.isin(np.flatnonzero(criterion.kept), self.problem.wild_targets)
         losses = criterion.losses(criterion.margins(self.params))
-        losses[wild] = np.minimum(losses[wild], criterion.width**2)
+        usual = criterion.width**2 if criterion.loss == "huber" else np.std(criterion.y[~wild])
+        losses[wild] = np.minimum(losses[wild], usual)
         return max(criterion.weights @ losses + criterion.penalty(self.params), self.floor)
 
     def _lost_in_rounding(self):

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 def optimum_exists(criterion):
     """True or False, or None where the answer hangs on digits that the linear program lacks."""
-    if criterion.loss not in ("logistic", "multinomial", "poisson"):
+    if criterion.loss not in ("logistic", "binomial", "multinomial", "poisson", "tweedie"):
         return True
     rises = ~criterion.penalised & np.isinf(criterion.high)
     falls = ~criterion.penalised & np.isinf(criterion.low)
@@ -32,10 +32,10 @@ def optimum_exists(criterion):
 def _gains(criterion):
     """Rows of products with a direction: none may be negative, and the `level` must be zero."""
     design, y = sp.csr_array(criterion.centred()[0]), criterion.y
-    if criterion.loss == "poisson":
+    if criterion.loss in ("poisson", "tweedie"):
         return -design, y > 0
-    if criterion.loss == "logistic":
-        return sp.csr_array(design * (2 * y - 1)[:, None]), np.zeros(len(y), bool)
+    if criterion.loss in ("logistic", "binomial"):
+        return sp.csr_array(design * np.where(y > 0, 1, -1)[:, None]), (y > 0) & (y < 1)
     classes = np.eye(criterion.outputs)
     leads = [
         sp.kron(design[np.flatnonzero(y == own)], (classes[own] - classes[other])[None])

@@ -12,14 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from draws import draw
+from draws import WITH_OFFSETS, draw
 from judge import Fault, faults_of
 from threadpoolctl import ThreadpoolController
 
 import raysolve
 from raysolve.errors import ConvergenceWarning
 
-PROBLEMS, QUICK = 2000, 36
+PROBLEMS, QUICK = 3000, [*range(30), *range(WITH_OFFSETS, WITH_OFFSETS + 15)]
 LIBRARIES = ThreadpoolController()
 
 
@@ -56,7 +56,7 @@ def report(number, problem, faults):
 
 @pytest.mark.parametrize(
     "number",
-    [pytest.param(n, marks=[] if n < QUICK else pytest.mark.sweep) for n in range(PROBLEMS)],
+    [pytest.param(n, marks=[] if n in QUICK else pytest.mark.sweep) for n in range(PROBLEMS)],
 )
 def test_drawn_problem(number, tmp_path):
     problem = draw(number)

@@ -9,8 +9,10 @@ from raysolve.losses.classification import multinomial_terms
 from raysolve.losses.dispatch import (
     LOGISTIC,
     POISSON,
+    TWEEDIE,
     LossTerms,
     conjugate,
+    known,
     row_conjugate,
     terms,
 )
@@ -33,10 +35,12 @@ def sum_losses(
     total = 0.0
     for start in range(first, last, _CHUNK):
         arguments = targets, weights, margins, slopes, start, min(start + _CHUNK, last)
-        if loss.code == LOGISTIC:  # with the code a constant, the loop has no branch left
-            total += _sum_chunk(LossTerms(LOGISTIC, 0.0), *arguments)
+        if loss.code == LOGISTIC:
+            total += _sum_chunk(known(LOGISTIC, loss), *arguments)
         elif loss.code == POISSON:
-            total += _sum_chunk(LossTerms(POISSON, 0.0), *arguments)
+            total += _sum_chunk(known(POISSON, loss), *arguments)
+        elif loss.code == TWEEDIE:
+            total += _sum_chunk(known(TWEEDIE, loss), *arguments)
         else:
             total += _sum_chunk(loss, *arguments)
     return total
@@ -100,7 +104,7 @@ def sum_conjugates(
     last: int,
 ) -> float:
     """The weighted conjugate loss at `scale * slopes`."""
-    outputs, logistic = slopes.shape[1], LossTerms(LOGISTIC, 0.0)
+    outputs, logistic = slopes.shape[1], known(LOGISTIC, loss)
     weighted, common_weight = weights.size > 1, load(weights, 0)
     total = 0.0
     for start in range(first, last, _CHUNK):

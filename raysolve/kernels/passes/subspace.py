@@ -6,7 +6,7 @@ from raysolve.jit import Array, inline, kernel
 from raysolve.jit.intrinsics import load, store
 from raysolve.kernels.rows import each_or_all
 from raysolve.losses.classification import multinomial_terms
-from raysolve.losses.dispatch import LOGISTIC, POISSON, LossTerms, terms
+from raysolve.losses.dispatch import LOGISTIC, POISSON, TWEEDIE, LossTerms, known, terms
 
 _CHUNK = 256  # rows whose arrays all fit the first-level cache
 
@@ -45,9 +45,11 @@ def probe(
                 slopes[row] += step * moves[a, row]
         arguments = targets, weights, caution, slopes, curvatures, start, size
         if loss.code == LOGISTIC:
-            total += _weigh_chunk(LossTerms(LOGISTIC, 0.0), *arguments)
+            total += _weigh_chunk(known(LOGISTIC, loss), *arguments)
         elif loss.code == POISSON:
-            total += _weigh_chunk(LossTerms(POISSON, 0.0), *arguments)
+            total += _weigh_chunk(known(POISSON, loss), *arguments)
+        elif loss.code == TWEEDIE:
+            total += _weigh_chunk(known(TWEEDIE, loss), *arguments)
         else:
             total += _weigh_chunk(loss, *arguments)
         for a in range(point.size):

@@ -101,6 +101,8 @@ def prefetch_ahead(
     prefetch(memory, far * outputs)
     if examples.weights.size > 1:
         prefetch(examples.weights, far)
+    if examples.offsets.size > 1:
+        prefetch(examples.offsets, far)
     prefetch_row(examples.rows, ahead(clock, batch, position + 2 * near + 2))
     if is_large(replica.shared):
         stride = outputs * replica.shared.shape[1]

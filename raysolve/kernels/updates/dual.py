@@ -14,7 +14,7 @@ from raysolve.kernels.penalties import PenaltyTerms, clip, l1_at, soft_threshold
 from raysolve.kernels.rows import Examples, Rows, dot, each_or_all, entry_at, span
 from raysolve.kernels.updates.clock import Clock, ahead, begin_update, next_batch, prefetch_ahead
 from raysolve.kernels.updates.replica import Replica, add, add_row, read
-from raysolve.losses.dispatch import LossTerms, terms
+from raysolve.losses.dispatch import LossTerms, slopes_at_kink, terms
 
 _MAX_NEWTON_STEPS, _MAX_KINK_STEPS = 50, 5
 
@@ -25,6 +25,7 @@ class DualRule(NamedTuple):
     square_norms: Array
     curvature: float  # the loss's largest if that is bounded, or else a typical one
     bounded_curvature: bool
+    has_kink: bool
     trusted_move: float  # of a margin, up to which one Newton step is exact enough
     # A thread counts its own changes to private cells this many times over, which stands in for
     # the changes of the others until the next exchange (as in CoCoA+, Ma et al., 2015).
@@ -35,7 +36,7 @@ class DualRule(NamedTuple):
 class RowNotes(NamedTuple):
     """What an update found at its row. An empty array is left alone."""
 
-    slacks: Array  # about the row's part of the gap
+    slacks: Array  # about the row's part of the gap; below zero, how far it rests from a kink
     curvatures: Array
 
 
@@ -73,14 +74,17 @@ def ascend(
                 shift = weight * change * rule.amplification
                 margin, norm, room = _margin(rows, row, penalty, rule, replica, shift)
                 stiffness, last = weight * norm * rule.relaxation, change
-                change, gap, curvature = _best_change(
-                    loss, target, margin + stiffness * last, old, stiffness, rule
-                )
+                margin += each_or_all(examples.offsets, row) + stiffness * last
+                row_problem = loss, target, margin, old, stiffness
+                if rule.has_kink:
+                    change, gap, curvature = _best_change_at_kink(*row_problem)
+                else:
+                    change, gap, curvature = _best_change(*row_problem, rule)
                 slack = slack if attempt else weight * gap
                 error = abs(change - last)
                 if weight * error * rule.amplification <= room or error <= 0.2 * abs(change):
                     break
-            progress += slack
+            progress += max(slack, 0.0)
             note_row(notes, row, slack, curvature)
             if change != 0:
                 store(duals, row, old + change)
@@ -211,6 +215,22 @@ def _best_change(
         else:
             change = 8 * near if 0 < 16 * abs(near) < abs(far) else (near + far) / 2
     return near, slack, min(curvature, rule.curvature)
+
+
+@inline
+def _best_change_at_kink(
+    loss: LossTerms, target: float, margin: float, old: float, stiffness: float
+) -> tuple[float, float, float]:
+    """As `_best_change`: take the margin to the kink, unless the slope runs out first.
+
+    For a curvature it gives how fast the step grows with the margin.
+    """
+    (low, high), residual = slopes_at_kink(loss, target), margin - target
+    response = 1 / stiffness if stiffness > 1e-100 else 1e100
+    new = min(max(old + residual * response, low), high)
+    if abs(new - old) <= 1e-15 and not low < new < high:
+        return 0.0, -abs(residual), response
+    return new - old, ((high if residual > 0 else low) - old) * residual, response
 
 
 @kernel

@@ -96,10 +96,10 @@ def slope_changes(update: Update, row: int, scratch: Array, replica: Replica) ->
     """Put the row's weighted `slope - remembered` in `scratch`, and refresh it if that is due."""
     examples, memory = update.examples, update.memory
     outputs = memory.shape[1]
-    weight = each_or_all(examples.weights, row)
+    weight, offset = each_or_all(examples.weights, row), each_or_all(examples.offsets, row)
     for output in range(outputs):
         margin = replica_dot(replica, examples.rows, row, outputs * FIELDS, output * FIELDS)
-        store(scratch, output, margin if weight > 0 else 0.0)
+        store(scratch, output, margin + offset if weight > 0 else 0.0)
     row_terms(update.loss, load(examples.targets, row), scratch, outputs)
     for output in range(outputs):
         slope, at = load(scratch, output), row * outputs + output

@@ -183,7 +183,7 @@ class _DualPoint(SolverState):
     @staticmethod
     def move(worker: Worker, step: Array) -> bool:
         """False if the step overflows."""
-        slopes, (_, targets, weights) = _DualPoint.of(worker)._slopes, worker.examples
+        slopes, (_, targets, weights, _) = _DualPoint.of(worker)._slopes, worker.examples
         change = CurvedRows.of(worker).slope_changes(step) * (weights[:, None] > 0)
         if worker.outputs == 1:
             low, high = worker.loss.slope_range(targets[:, None])
@@ -204,7 +204,7 @@ class _DualPoint(SolverState):
     @staticmethod
     def magnitudes(worker: Worker) -> Partial:
         """Of the gradient's terms. A row that is fitted exactly counts as a usual one."""
-        sizes, (_, targets, weights) = np.abs(_DualPoint.of(worker)._slopes), worker.examples
+        sizes, (_, targets, weights, _) = np.abs(_DualPoint.of(worker)._slopes), worker.examples
         if worker.outputs == 1:
             low, high = worker.loss.slope_range(targets[:, None])
             counted = np.broadcast_to(weights > 0, len(sizes))
@@ -216,7 +216,7 @@ class _DualPoint(SolverState):
     def tangent_value(worker: Worker, scale: float) -> float:
         """What the loss's tangents with these slopes, scaled, come to at the present margins."""
         slopes, weights = _DualPoint.of(worker)._slopes, worker.examples.weights
-        linear = inner(slopes * weights[:, None], worker.margins)
+        linear = inner(slopes * weights[:, None], worker.linear_margins())
         return scale * linear - worker.total_conjugate(scale, slopes)
 
 

@@ -65,7 +65,7 @@ class _Suspects(SolverState):
     """The rows, or with several outputs their wrong classes, whose loss may be falling for ever."""
 
     def __init__(self, worker: Worker) -> None:
-        _, targets, weights = worker.examples
+        _, targets, weights, _ = worker.examples
         self._counted = np.broadcast_to(weights > 0, targets.size)[:, None]
         if worker.outputs == 1:
             low, high = worker.loss.slope_range(targets[:, None])

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from raysolve.jit import Array, frozen
-from raysolve.kernels.passes import margins
 from raysolve.shards.products import blocks, rows_between
 from raysolve.shards.worker import Worker
 
@@ -33,13 +32,7 @@ def dual_value(
     parts = [slice(first, min(first + height, changed)) for first in range(0, changed, height)]
     rest = slice(changed, len(duals))
 
-    def conjugate(rows: slice, slopes: Array, scale: float) -> float:
-        targets, weights = worker.examples.targets[rows], _weights(worker, rows)
-        arguments = worker.loss_terms, targets, weights, slopes, scale
-        return sum(
-            worker.threads.split(len(slopes), lambda *r: margins.sum_conjugates(*arguments, *r))
-        )
-
+    conjugate = worker.conjugate_on
     total = 0.0
     for rows in parts:
         assert correction

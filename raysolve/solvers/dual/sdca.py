@@ -26,6 +26,7 @@ class Sdca(Solver):
         max_nonzero=False,
         several_workers=False,
         needs_l2=True,
+        kinks=True,
         settings=frozenset({"sharing", "epoch_length", "accelerate", "simulated_threads"}),
     )
     descends = False  # only the dual improves steadily
@@ -78,6 +79,9 @@ def _restrain(worker: Worker) -> None:
 
 def _run_epoch(worker: Worker, passes: float | None, target: float, seed: int) -> Point:
     state = DualState.of(worker)
+    if worker.loss.has_kink and not passes:
+        state.sweep_with_shrinking(target, seed)
+        return state.evaluate()
     shares = pass_shares(passes) if passes else state.forecast.shares_to_reach(target)
     for done, share in enumerate(shares):
         state.sweep(share, derived_seed(seed, done))

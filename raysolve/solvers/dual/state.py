@@ -25,7 +25,8 @@ from raysolve.shards.worker import SolverState, Worker
 from raysolve.solvers.dual.bound import dual_value
 from raysolve.solvers.dual.centre import Momentum
 from raysolve.solvers.dual.forecast import Forecast
-from raysolve.solvers.settings import Settings
+from raysolve.solvers.dual.shrinking import Shrinking
+from raysolve.solvers.settings import Settings, derived_seed
 from raysolve.solvers.strengths import STIFFNESS, Strengths, level_for
 from raysolve.threads import scratch
 
@@ -74,7 +75,9 @@ class DualState(SolverState):
         alone = SharingPlan(1, 0, plain=True, in_caller=True)
         self._serial = Sweeper(worker.threads, cells, alone)
         trusted_move = math.inf if loss.quadratic else 0.2 * loss.never_flat
-        relaxation = _RELAXATION if centred and loss.bounded_curvature else 1.0
+        relaxation = (
+            _RELAXATION if centred and loss.bounded_curvature and not loss.has_kink else 1.0
+        )
         norms, empty = frozen(shard.square_norms), np.zeros(0)
         self._rule = dual.DualRule(
             empty,
@@ -82,13 +85,14 @@ class DualState(SolverState):
             norms,
             curvature,
             loss.bounded_curvature,
+            loss.has_kink,
             trusted_move,
             1.0,
             relaxation,
         )
         stiffness = curvature * norms.max() * worker.examples.weights.max()
         self._notes = dual.RowNotes(
-            np.zeros(norms.size if stiffness > _STIFF * penalty.l2 else 0),
+            np.full(norms.size if loss.has_kink or stiffness > _STIFF * penalty.l2 else 0, -np.inf),
             np.full(norms.size if centred or plan.adds else 0, curvature),
         )
         # A rare class's intercept has little curvature, and so needs to borrow little.
@@ -97,7 +101,7 @@ class DualState(SolverState):
         self._plain_intercept = penalty.l2 / intercept_square if self._intercept else 0.0
         self._passes, self._next_revision, self.restraint = 0, 1, 1.0
         self._centre = self._borrowed = self._previous = np.zeros((0, outputs))
-        self.forecast = Forecast()
+        self.forecast, self._shrinking = Forecast(), Shrinking()
         self._momentum, self._slack = Momentum(), 1.0
         self._curvatures: Array | None = None
         self._crowding = Crowding(worker, plan.lags(shard.n_rows)) if plan.adds else None
@@ -116,16 +120,21 @@ class DualState(SolverState):
 
     def sweep(self, share_of_rows: float, seed: int) -> None:
         worker, shard = self._worker, self._worker.shard
-        if self._passes:
-            self._move_centre()
-        self._passes += 1
         block = block_size(shard, self._sweeper.plan)
         order = shuffled(shard.n_rows, seed, worker.threads, block)
-        order = order[: math.ceil(share_of_rows * order.size)]
-        gap = self._ascend(self._sweeper, order, seed)
-        if self._notes.slacks.size and share_of_rows == 1:
+        gap = self._pass(order[: math.ceil(share_of_rows * order.size)], seed)
+        if self._notes.slacks.size and share_of_rows == 1 and not worker.loss.has_kink:
             self._revisit_stragglers(gap, seed)
         self.forecast.note_pass(gap, share_of_rows)
+
+    def sweep_with_shrinking(self, target: float, seed: int) -> None:
+        """A pass, and then more over the rows near a kink."""
+        self.sweep(1.0, seed)
+        for rows in self._shrinking.live_rows(self._notes.slacks, self.forecast, target):
+            seed = derived_seed(seed, 1)
+            gap = self._pass(rows[shuffled(rows.size, seed, self._worker.threads)], seed)
+            self.forecast.note_pass(gap, 1.0)
+        self._rule = self._rule._replace(relaxation=self._shrinking.damping)
 
     def evaluate(self) -> Point:
         worker, bound = self._worker, 0.0
@@ -142,7 +151,7 @@ class DualState(SolverState):
 
     def measure(self, params: Array) -> Point:
         """The objective, a block of rows at a time, so that no margin has to be kept."""
-        worker, (rows, targets, weights) = self._worker, self._worker.examples
+        worker, (rows, targets, weights, _) = self._worker, self._worker.examples
         product = Product(rows, params) if params[1:64].any() or params[1:].any() else None
         add = margins.sum_losses if worker.outputs == 1 else margins.sum_multinomial_losses
 
@@ -154,6 +163,8 @@ class DualState(SolverState):
                     product.fill(values, part.start, part.stop)
                 else:
                     values[:] = params[0]
+                if worker.offsets is not None:
+                    values += worker.offsets[part]
                 own = weights[part] if weights.size > 1 else weights
                 total += add(worker.loss_terms, targets[part], own, values, slopes, 0, len(values))
             return total
@@ -257,6 +268,8 @@ class DualState(SolverState):
         """None if the features' own L2 is enough."""
         worker, shard, penalty = self._worker, self._worker.shard, self._worker.penalty
         weights, curvatures = worker.examples.weights, self._notes.curvatures
+        if worker.loss.has_kink and self._passes:
+            curvatures = self._rule.curvature * (self._notes.slacks >= 0)
         weighted = weights * curvatures
         budget = STIFFNESS * shard.n_rows * self._slack / self.restraint
         if penalty.l1:
@@ -283,6 +296,12 @@ class DualState(SolverState):
         return totals if (totals[1:] > own[1:]).any() or not penalty.strongly_convex else None
 
     # Passes
+
+    def _pass(self, order: Array, seed: int) -> float:
+        if self._passes:
+            self._move_centre()
+        self._passes += 1
+        return self._ascend(self._sweeper, order, seed)
 
     def _ascend(self, sweeper: Sweeper, order: Array, seed: int) -> float:
         worker, shard = self._worker, self._worker.shard

@@ -49,7 +49,9 @@ def row_smoothness(worker: Worker, intercept_square: float, curvature: float) ->
 
 
 def _row_curvatures(worker: Worker, curvature: float) -> Array | float:
-    return curvature if worker.loss.bounded_curvature else worker.examples.targets + curvature
+    if worker.loss.bounded_curvature:
+        return curvature
+    return worker.loss.row_curvatures(worker.examples.targets, worker.usual_mean)
 
 
 def mean_and_largest_smoothness(

@@ -16,7 +16,7 @@ from raysolve.shards.products import as_array
 from raysolve.shards.shard import Shard
 from raysolve.shards.statistics import Statistics, gather_statistics
 from raysolve.shards.team import LocalTeam
-from raysolve.shards.worker import Partial, Worker
+from raysolve.shards.worker import Partial, SolverState, Worker
 from raysolve.solvers import costs
 from raysolve.solvers.base import LOST_IN_ROUNDING, Solver
 
@@ -65,7 +65,7 @@ class RowSpace:
         """Parameters with the same margins. The workers must be at `params`."""
         [margins] = self._whole.team.each(_margins_at, self._pivots)
         coef = solve_triangular(self._triangle, margins - params[0], lower=True, check_finite=False)
-        intercept = params[0] + self._whole.offset - self._objective.offset
+        intercept = params[0] - self._objective.target_centre
         return np.ascontiguousarray(np.vstack([intercept, coef]))
 
     def _expanded(self, params: Array) -> Array:
@@ -75,17 +75,27 @@ class RowSpace:
             self._triangle, params[1:], trans="T", lower=True, check_finite=False
         )
         whole = np.array(self._whole.team.total(stats.n_slots, _sum_of_rows, factors))
-        whole[0] = params[0] + self._objective.offset - self._whole.offset
+        whole[0] = params[0] + self._objective.target_centre
         return whole
 
 
 def _reduced_shard(worker: Worker) -> tuple[Shard, Array]:
     """Also, the rows that the basis is made from, in whose order its matrix is triangular."""
-    shard = worker.shard
-    X, pivots = shard.once("row space", lambda: _rows_in_their_basis(worker))
+    if _Basis not in worker.states:
+        _Basis(worker).keep_on(worker)
+    X, pivots = _Basis.of(worker).rows, _Basis.of(worker).pivots
     rows = Rows(np.arange(len(X) + 1) * X.shape[1], None, X.reshape(-1))
     counts = np.full(X.shape[1], len(X), np.uint32)
-    return Shard(rows, shard.targets, shard.weights, np.vecdot(X, X), counts), pivots
+    offsets = None if worker.offsets is None else worker.offsets[:, 0]
+    labels = worker.examples.targets, worker.shard.weights
+    return Shard(rows, *labels, np.vecdot(X, X), counts, offsets=offsets), pivots
+
+
+class _Basis(SolverState):
+    def __init__(self, worker: Worker) -> None:
+        self.rows, self.pivots = worker.shard.once(
+            "row space", lambda: _rows_in_their_basis(worker)
+        )
 
 
 def _rows_in_their_basis(worker: Worker) -> tuple[Array, Array]:
@@ -117,7 +127,7 @@ def _rows_in_their_basis(worker: Worker) -> tuple[Array, Array]:
 
 
 def _margins_at(worker: Worker, rows: Array) -> Array:
-    return worker.margins[rows]
+    return worker.linear_margins()[rows]
 
 
 def _sum_of_rows(worker: Worker, factors: Array) -> Partial:

@@ -88,6 +88,8 @@ class _SmallProblem(SolverState):
 
     def _loss_at(self, params: Array) -> float:
         np.matmul(self._columns.T, params, out=self._worker.margins)
+        if self._worker.offsets is not None:
+            self._worker.margins += self._worker.offsets
         self._worker.activity.entries += self._worker.shard.n_entries
         return self._worker.total_loss()
 

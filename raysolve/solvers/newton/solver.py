@@ -42,7 +42,7 @@ _LONGEST, _STEEP = 81.0, 0.25
 class Newton(Solver):
     name = "newton"
     support = Support()
-    patience = 8
+    patience, second_order = 8, True
     _promised: float  # by the last step's model
     _slow: bool
     _takes_shortcut: bool
@@ -250,9 +250,10 @@ class Newton(Solver):
 
 def _gradient_about_guess(worker: Worker, intercept: Array) -> Partial:
     """Leave the margins at the guess. The gradient is the expansion's, at the empty model."""
-    worker.margins[:, 0] = worker.loss.guess_margins(worker.examples.targets, float(intercept[0]))
+    usual = intercept + worker.examples.offsets
+    worker.margins[:, 0] = worker.loss.guess_margins(worker.examples.targets, usual)
     worker.total_loss()
-    worker.slopes[:] += worker.curvatures() * (intercept - worker.margins)
+    worker.slopes[:] += worker.curvatures() * (usual[:, None] - worker.margins)
     return worker.gradient()
 
 
