@@ -16,7 +16,9 @@ from raysolve.data.storage import Location, locate, refusing
 from raysolve.data.storage.files import File, find_files
 from raysolve.data.storage.local import LocalPath
 from raysolve.errors import InputError
-from raysolve.uris import is_uri, redacted
+from raysolve.uris import is_uri, parse_uri, redacted
+
+_PLOT_FORMATS = ".png", ".svg", ".pdf"
 
 
 def checked_model_path(inputs: Sequence[str], options: Options) -> str:
@@ -27,6 +29,26 @@ def checked_model_path(inputs: Sequence[str], options: Options) -> str:
         if locate(folder).parts[: len(model)] == model:
             raise InputError(f"cannot write the model to {path}: {folder} will make it a folder")
     return path
+
+
+def checked_plot_path(inputs: Sequence[str], options: Options, model: str) -> str | None:
+    """By default beside the model, under a name that no picture of the user's is likely to have."""
+    if "plot" in options.model_fields_set:
+        path = options.plot
+    else:
+        query = parse_uri(model).options if is_uri(model) else ""
+        path = f"{model.removesuffix(query).removesuffix('.model')}.path.png{query}"
+    if path:
+        check_plot(path, files_read(inputs, options))
+        if locate(path).parts == locate(model).parts:
+            raise InputError(f"cannot write the plot to {path}: the model goes there")
+    return path
+
+
+def check_plot(path: str, inputs: Iterable[str]) -> None:
+    if not redacted(path).lower().endswith(_PLOT_FORMATS):
+        raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, not as {path} does")
+    check_writable(path, "the plot", inputs)
 
 
 def files_read(inputs: Sequence[str], options: Options) -> list[str]:

@@ -5,7 +5,12 @@ from typing import Annotated, Any
 import typer
 
 from raysolve.cli.commands import inputs
-from raysolve.cli.commands.outputs import check_writable, files_read, tensorboard_command
+from raysolve.cli.commands.outputs import (
+    check_plot,
+    check_writable,
+    files_read,
+    tensorboard_command,
+)
 from raysolve.cli.commands.train import Inputs
 from raysolve.cli.display.terminal import emit, emit_json, emit_table, say, stdout_reserved
 from raysolve.cli.options.flags import Json, Quiet, flag_name, gather, with_flags
@@ -24,8 +29,6 @@ from raysolve.errors import InputError
 from raysolve.studies.report.report import report as write_report
 from raysolve.studies.scaling.study import scale as study_scaling
 from raysolve.uris import redacted
-
-_PLOT_FORMATS = ".png", ".svg", ".pdf"
 
 
 def _text(metavar: str, help: str) -> Any:
@@ -69,11 +72,10 @@ def scale(
         "simulated_threads": simulated_threads == "auto"
         or _counts("simulated_threads", simulated_threads),
     }
-    if plot and not redacted(plot).lower().endswith(_PLOT_FORMATS):
-        raise InputError(f"--plot must end in {', '.join(_PLOT_FORMATS)}, not as {plot} does")
-    for path, what in ((plot, "the plot"), (save, "the study")):
-        if path:
-            check_writable(path, what, files_read(paths, options))
+    if plot:
+        check_plot(plot, files_read(paths, options))
+    if save:
+        check_writable(save, "the study", files_read(paths, options))
 
     with stdout_reserved():
         rows = inputs.load_rows(options)

@@ -7,7 +7,7 @@ import typer
 
 from raysolve.api.solve import open_session
 from raysolve.api.validation import Validation
-from raysolve.cli.commands import inputs
+from raysolve.cli.commands import fitting, inputs
 from raysolve.cli.commands.features import names_columns
 from raysolve.cli.commands.inputs import LabelledData
 from raysolve.cli.commands.outputs import checked_model_path, tensorboard_command
@@ -57,20 +57,18 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
     started = time.perf_counter()
     options = inputs.with_workers(gather(paths, flags))
     inputs.check_before_reading(options)
-    _check_validation(options)
+    fitting.check_validation(options)
     model = checked_model_path(paths, options)
 
     loss = inputs.loss_of(options)
     tol = DEFAULTS["tol"] if options.tol is None else options.tol
     with showing_progress(tol, loss.metric, quiet) as progress, stdout_reserved():
-        rows, held_out = _rows(options, progress)
+        rows, held_out = fitting.split_rows(options, progress)
         result, validation, scores = _fit(options, rows, held_out, progress)
     result.save(model)
     model = redacted(model)
 
-    if validation and not rows.encoder:
-        source = held_out.X if held_out else rows.X
-        inputs.report_repairs(validation.repairs, source.name, result._reader)
+    fitting.report_late_repairs(rows, held_out, validation, result)
     seconds = time.perf_counter() - started
     if json:
         log_dir = options.log_dir and redacted(options.log_dir)
@@ -84,47 +82,14 @@ def train(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any)
     emit_table(lines)
 
 
-def _check_validation(options: Options) -> None:
-    if options.validation and options.validation_fraction:
-        raise InputError("give validation or validation_fraction, and set the other to none")
-    for name in ("validation_target", "validation_offset"):
-        if getattr(options, name) and not options.validation:
-            raise InputError(f"{name} needs validation")
-    if options.early_stopping and not (options.validation or options.validation_fraction):
-        raise InputError("early_stopping needs validation or validation_fraction")
-
-
-def _rows(options: Options, progress: ProgressDisplay) -> tuple[LabelledData, LabelledData | None]:
-    """The rows to fit, and those held out. Workers read the files themselves where they can."""
-    validation = inputs.unread_validation(options) if options.validation else None
-    from_files = options.sample_weight or inputs.is_vector_file(options.offset)
-    split_here = options.validation_fraction and from_files
-    if options.n_workers and not split_here and not names_columns(options):
-        return inputs.unread_rows(options), validation
-    progress.stage(f"Reading {inputs.source_of(options).name}")
-    if options.validation_fraction:
-        return inputs.load_split_rows(options, options.validation_fraction)
-    rows = inputs.load_rows(options)
-    if validation and rows.encoder:
-        return rows, inputs.load_held_out(validation, rows.encoder, inputs.loss_of(options))
-    return rows, None
-
-
 def _fit(
     options: Options, rows: LabelledData, held_out: LabelledData | None, progress: ProgressDisplay
 ) -> tuple[Result, Validation | None, dict[str, float] | None]:
     """The model, and the rows that were held out with its scores on them."""
-    given = options.given(CORES, VALIDATION, OUTPUTS)
-    arguments = inputs.fit_arguments(options, rows)
-    arguments |= {name: value for name, value in given.items() if name in DEFAULTS}
-    arguments["validation"] = (held_out.X, *held_out.values) if held_out else None
-    if rows.encoder:
-        arguments["validation_fraction"] = None  # they have been split already
-        shape = f"{counted(len(rows.y), 'row')} of {counted(rows.X.shape[1], 'feature')}"
-        stage = f"Starting Ray workers on {shape}" if options.n_workers else f"Fitting {shape}"
-    else:
-        stage = f"Starting Ray workers, which read {rows.X.name}"
-    progress.stage(f"{stage} (a first fit compiles)")
+    arguments = fitting.arguments_for(options, rows, held_out)
+    arguments |= {name: value for name, value in options.given(OUTPUTS).items() if name in DEFAULTS}
+    arguments["early_stopping"] = options.early_stopping
+    progress.stage(fitting.first_stage(options, rows))
     with open_session(rows.named, rows.y, callback=progress.epoch, **arguments) as session:
         result, validation = session.fit(), session.validation
         try:
