@@ -25,7 +25,6 @@ from raysolve.cli.options.panels import (
 )
 from raysolve.cli.options.syntax import comma_separated
 from raysolve.cli.options.values import checked
-from raysolve.errors import InputError
 from raysolve.studies.report.report import report as write_report
 from raysolve.studies.scaling.study import scale as study_scaling
 from raysolve.uris import redacted

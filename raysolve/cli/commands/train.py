@@ -8,13 +8,12 @@ import typer
 from raysolve.api.solve import open_session
 from raysolve.api.validation import Validation
 from raysolve.cli.commands import fitting, inputs
-from raysolve.cli.commands.features import names_columns
 from raysolve.cli.commands.inputs import LabelledData
 from raysolve.cli.commands.outputs import checked_model_path, tensorboard_command
 from raysolve.cli.display.choice import showing_progress
 from raysolve.cli.display.progress import ProgressDisplay
 from raysolve.cli.display.summaries import fit_fields, fit_rows, metric_rows
-from raysolve.cli.display.terminal import counted, emit_json, emit_table, say, stdout_reserved
+from raysolve.cli.display.terminal import emit_json, emit_table, say, stdout_reserved
 from raysolve.cli.options.flags import DEFAULTS, Json, Quiet, gather, with_flags
 from raysolve.cli.options.panels import (
     CLUSTER,
@@ -28,7 +27,7 @@ from raysolve.cli.options.panels import (
     VALIDATION,
 )
 from raysolve.cli.options.values import Options
-from raysolve.errors import ClusterError, InputError
+from raysolve.errors import ClusterError
 from raysolve.model.result import Result
 from raysolve.uris import redacted
 
