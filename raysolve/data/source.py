@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
+from itertools import chain
 from numbers import Integral
 from typing import Any, Literal, get_args
 
@@ -83,6 +84,12 @@ class Source:
     def with_all_rows(self) -> "Source":
         """For prediction, which owes an answer to the rows without a label too."""
         return replace(self, missing_labels="refuse")
+
+    @property
+    def named_columns(self) -> list[str]:
+        """Those that the options mention."""
+        groups = self.drop, self.numeric, self.categorical, self.hashed, *self.crosses
+        return [*filter(None, [self.target, self.weight, self.offset]), *chain(*groups)]
 
     def __repr__(self) -> str:
         shown = (f"{each.name}={getattr(self, each.name)!r}" for each in fields(self) if each.repr)

@@ -17,7 +17,7 @@ from raysolve.data.formats.detection import (
 )
 from raysolve.data.formats.part import Part
 from raysolve.data.source import Source
-from raysolve.data.storage.files import find_all_files
+from raysolve.data.storage.finding import find_files
 from raysolve.data.storage.location import SMALL_FILE_BYTES
 
 
@@ -56,7 +56,7 @@ def table_part(source: Source, frame: Any) -> Part:
 
 def _whole_files(source: Source) -> Iterator[Part]:
     """Of remote files, only the first with each extension is opened here."""
-    files = find_all_files(source.paths, source.folder)
+    files = find_files(source.paths, source.folder)
     opened: dict[str | None, Lookalike] = {}
     for file in files:
         extension = format_by_extension(file)

@@ -15,7 +15,7 @@ from s3 import CUT
 
 import raysolve
 from raysolve import data
-from raysolve.data.storage.files import find_file
+from raysolve.data.storage.finding import find_file
 
 NUMBERS = np.random.default_rng(0).integers(1, 10**6, 2000)
 SVMLIGHT = "".join(f"{k % 2} 1:{number}\n" for k, number in enumerate(NUMBERS)).encode()

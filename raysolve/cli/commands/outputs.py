@@ -13,7 +13,8 @@ from pathlib import Path
 from raysolve.cli.options.flags import is_config
 from raysolve.cli.options.values import Options
 from raysolve.data.storage import Location, locate, refusing
-from raysolve.data.storage.files import File, find_files
+from raysolve.data.storage.files import File
+from raysolve.data.storage.finding import find_files
 from raysolve.data.storage.local import LocalPath
 from raysolve.errors import InputError
 from raysolve.uris import is_uri, parse_uri, redacted
@@ -116,4 +117,4 @@ def _is_among(place: Location, patterns: Iterable[str]) -> bool:
 def _files(patterns: Iterable[str]) -> Iterator[File]:
     for pattern in patterns:
         with suppress(InputError):  # reading it will say what is wrong
-            yield from find_files(pattern, os.getcwd())
+            yield from find_files([pattern], os.getcwd())

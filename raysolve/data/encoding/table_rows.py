@@ -10,15 +10,17 @@ import numpy as np
 import pyarrow as pa
 
 from raysolve.data.dataset import Dataset
-from raysolve.data.encoder import Encoder, Numeric, TableEncoder
+from raysolve.data.encoder import Encoder, IndexEncoder, Numeric, TableEncoder
 from raysolve.data.encoding.apply_table_encoder import encode_table
 from raysolve.data.encoding.fit_table_encoder import TableSurvey, survey_table
 from raysolve.data.encoding.missing_labels import note_quotes
 from raysolve.data.encoding.spelling.date_columns import DateOrders
 from raysolve.data.formats.column_names import listed, match_names, require_names
 from raysolve.data.formats.columnar import columnar_batches, read_columnar
+from raysolve.data.formats.columnar.restoring import restored
 from raysolve.data.formats.csv_batches import csv_batches
 from raysolve.data.formats.csv_files import Cells, read_delimited
+from raysolve.data.formats.implied_columns import with_implied_columns
 from raysolve.data.formats.number_syntax import Notation
 from raysolve.data.formats.part import Part
 from raysolve.data.formats.raw_column import RawColumn
@@ -52,6 +54,7 @@ class TableRows:
     n_threads: int
     date_orders: DateOrders
     assumed_word: str = ""  # one that was read as code page 1252, if that was assumed
+    dispensable: Sequence[Collection[str]] = ()  # columns that a model with no names may not have
 
     def require_target(self) -> None:
         if (target := self.labelling.target) is None:
@@ -111,6 +114,9 @@ class TableRows:
             for name, cells in self.columns.items()
             if cells not in (self.target, self.weight, self.offset) and name not in dropped
         }
+        for names in self.dispensable:
+            if len(features.keys() - names) == encoder.n_features:
+                features = {name: cells for name, cells in features.items() if name not in names}
         if len(features) != encoder.n_features:
             raise InputError(
                 f"{self.name} has {len(features)} columns of features, but the model was fitted "
@@ -129,7 +135,7 @@ def parse_table(part: Part, encoder: Encoder | None, n_threads: int) -> TableRow
         cells = read_delimited(part, expected_names(part.source, encoder), n_threads)
     else:
         cells = _typed_cells(part, read_columnar(part, wanted, n_threads), part.first_row)
-    return _table_rows(part, cells, encoder, wanted, None, n_threads)
+    return _table_rows(part, cells, encoder, (), None, n_threads)
 
 
 def table_batches(
@@ -139,7 +145,7 @@ def table_batches(
     expected = expected_names(part.source, encoder)
     orders = DateOrders(part.source.date_order, partial(_all_of_the_file, part, wanted, expected))
     for cells in _cell_batches(part, wanted, expected, n_threads):
-        yield _table_rows(part, cells, encoder, wanted, orders if part.file else None, n_threads)
+        yield _table_rows(part, cells, encoder, keep, orders if part.file else None, n_threads)
 
 
 def _cell_batches(
@@ -193,16 +199,17 @@ def _table_rows(
     part: Part,
     cells: Cells,
     encoder: Encoder | None,
-    wanted: list[str] | None,
+    keep: Sequence[str],
     date_orders: DateOrders | None,
     n_threads: int,
 ) -> TableRows:
     """Without `date_orders`, these cells are all that can show the order in their dates."""
     source, typed, (table, notation, locate, *_) = part.source, part.layout.format != "csv", cells
-    labelling = _labelling(source, encoder)
-    for name, value in part.file.partition if part.file else ():
-        if name not in table.column_names:
-            table = table.append_column(name, pa.repeat(value, len(table)).dictionary_encode())
+    labelling, wanted = _labelling(source, encoder), _wanted(source, encoder, keep)
+    named = [*(wanted or keep), *source.named_columns]
+    table, dispensable = with_implied_columns(table, part, named, isinstance(encoder, IndexEncoder))
+    if typed:
+        table = restored(table, part, encoder)
 
     columns = {
         name: RawColumn(f"column {quoted(name)}", values, locate, notation, typed)
@@ -230,4 +237,5 @@ def _table_rows(
         n_threads if table.num_rows >= _ROWS_FOR_THREADS else 1,
         date_orders,
         cells.assumed_word,
+        dispensable,
     )

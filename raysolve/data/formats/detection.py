@@ -9,7 +9,7 @@ from raysolve.data.storage.text import encoding_of
 from raysolve.errors import InputError
 
 _MAGIC = {
-    "parquet": rb"PAR1[\x00-\x1f]",
+    "parquet": rb"PAR1[\x00-\x1f]|(?s:PAR[1E]...\x00)",
     "arrow": rb"ARROW1\x00|\xff\xff\xff\xff",
     "npy": rb"\x93NUMPY",
 }

@@ -8,7 +8,7 @@ from raysolve.data.formats.matrix_files import as_vector, matrix_of, npz_entry, 
 from raysolve.data.formats.part import Part
 from raysolve.data.formats.raw_column import RawColumn, label_cells
 from raysolve.data.messages import Place
-from raysolve.data.storage.files import find_file
+from raysolve.data.storage.finding import find_file
 from raysolve.errors import InputError
 
 

@@ -15,7 +15,8 @@ from raysolve.data.csr import narrowed
 from raysolve.data.formats.detection import Layout, layout_of
 from raysolve.data.messages import quoted
 from raysolve.data.source import MAX_FEATURES, MAX_LINE_BYTES, check_width
-from raysolve.data.storage.files import File, find_file
+from raysolve.data.storage.files import File
+from raysolve.data.storage.finding import find_file
 from raysolve.data.storage.text import Text
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
