@@ -27,7 +27,7 @@ class ColumnWidth(NamedTuple):
     """What a column, a cross or the group of hashed ones has become."""
 
     name: str
-    kind: Literal["number", "categories", "dates", "cross", "hashed"]
+    kind: Literal["number", "vector", "categories", "bag", "dates", "cross", "hashed"]
     width: int  # in features
 
 
@@ -123,12 +123,25 @@ class Numeric:
 
 
 @dataclass(frozen=True)
+class Vector:
+    """A column of lists of numbers, with a feature for each position."""
+
+    column: str
+    size: int
+    fills: tuple[float, ...] = ()  # stand in for missing values; zeros if there are none
+    sparse: bool = False  # whether most of its numbers were zeros in training
+
+
+@dataclass(frozen=True)
 class OneHot:
     """A column or a cross, with a feature for each category or combination seen in training."""
 
     columns: tuple[str, ...]
     # Of a cross only. Its feature k combines the levels codes[0][k], codes[1][k], ...
     codes: tuple[tuple[int, ...], ...] = ()
+
+
+Term = Numeric | Vector | OneHot
 
 
 @dataclass(frozen=True)
@@ -148,7 +161,7 @@ class TableEncoder(Encoder):
     """Features made from named columns: those of `terms` in order, then the hashed ones."""
 
     kind: ClassVar[str] = "table"
-    terms: tuple[Numeric | OneHot, ...]
+    terms: tuple[Term, ...]
     levels: dict[str, tuple[str, ...]]  # each column's categories; "" is the missing value
     hashed: tuple[tuple[str, ...], ...] = ()  # columns and crosses
     hash_width: int = 0
@@ -160,6 +173,7 @@ class TableEncoder(Encoder):
     spelling: Literal[1, 2] = 1  # the rules of `formats.categories`, or also of `encoding.spelling`
     dates: tuple[DateColumn, ...] = ()
     respelled: bool = False  # whether the first rules would give the training cells other keys
+    bags: tuple[str, ...] = ()  # columns of lists of categories, whose features count them
 
     def __repr__(self) -> str:
         return f"<TableEncoder of {len(self.columns)} columns into {self.n_features} features>"
@@ -175,7 +189,13 @@ class TableEncoder(Encoder):
 
     @property
     def model_version(self) -> int:
-        return 2 if self.offset_column or self.respelled else 1
+        return 2 if self.offset_column or self.respelled or self.bags or self.vectors else 1
+
+    @cached_property
+    def vectors(self) -> dict[int, Vector]:
+        """Those terms, by their first features."""
+        starts = zip(self.offsets, self.terms, strict=False)
+        return {first: term for first, term in starts if isinstance(term, Vector)}
 
     @cached_property
     def date_columns(self) -> dict[str, DateColumn]:
@@ -183,12 +203,12 @@ class TableEncoder(Encoder):
 
     @property
     def is_dense(self) -> bool:
-        return not self.levels and not self.hashed
+        return not (self.levels or self.hashed or any(v.sparse for v in self.vectors.values()))
 
     @property
     def columns(self) -> list[str]:
         """The columns that a table needs for prediction."""
-        groups = [(t.column,) if isinstance(t, Numeric) else t.columns for t in self.terms]
+        groups = [t.columns if isinstance(t, OneHot) else (t.column,) for t in self.terms]
         return list(dict.fromkeys(name for group in [*groups, *self.hashed] for name in group))
 
     def column_widths(self) -> list[ColumnWidth]:
@@ -196,6 +216,10 @@ class TableEncoder(Encoder):
         for term in self.terms:
             if isinstance(term, Numeric):
                 widths.append(ColumnWidth(term.column, "number", 1))
+            elif isinstance(term, Vector):
+                widths.append(ColumnWidth(term.column, "vector", term.size))
+            elif term.columns[0] in self.bags:
+                widths.append(ColumnWidth(term.columns[0], "bag", self._width(term)))
             elif term.codes:
                 widths.append(ColumnWidth("*".join(term.columns), "cross", self._width(term)))
             else:
@@ -209,9 +233,11 @@ class TableEncoder(Encoder):
             widths.append(ColumnWidth(names, "hashed", self.hash_width))
         return widths
 
-    def _width(self, term: Numeric | OneHot) -> int:
+    def _width(self, term: Term) -> int:
         if isinstance(term, Numeric):
             return 1
+        if isinstance(term, Vector):
+            return term.size
         return len(term.codes[0] if term.codes else self.levels[term.columns[0]])
 
     def _feature_name(self, index: int) -> str:
@@ -222,6 +248,8 @@ class TableEncoder(Encoder):
         term = self.terms[position]
         if isinstance(term, Numeric):
             return term.column
+        if isinstance(term, Vector):
+            return f"{term.column}[{index}]"
         codes = [codes[index] for codes in term.codes] or [index]
         return " & ".join(
             f"{column}={self.levels[column][code] or '(missing)'}"
@@ -231,11 +259,20 @@ class TableEncoder(Encoder):
     def _check(self) -> None:
         _require(bool(self.terms or self.hashed) and all(self.hashed), "it has no columns")
         _require(0 < self.hash_width < 2**62 if self.hashed else not self.hash_width, "bad width")
+        groups = [*self.hashed, *(t.columns for t in self.terms if isinstance(t, OneHot))]
+        alone, crossed = ({c for g in groups if bool(g[1:]) == k for c in g} for k in (False, True))
+        _require(set(self.bags) <= alone - crossed, "its bags are faulty")
         for column, levels in self.levels.items():
             _require(0 < len(levels) == len(set(levels)), f"{column!r} has faulty categories")
         for term in self.terms:
             if isinstance(term, Numeric):
                 _require(math.isfinite(term.fill), f"{term.column!r} has no finite fill value")
+                continue
+            if isinstance(term, Vector):
+                sized = 0 < term.size < 2**62 and len(term.fills) in (0, term.size)
+                _require(
+                    sized and all(map(math.isfinite, term.fills)), f"{term.column!r} is faulty"
+                )
                 continue
             problem = f"the categories of {term.columns!r} are faulty"
             _require(bool(term.columns) and set(term.columns) <= self.levels.keys(), problem)

@@ -190,7 +190,7 @@ def test_kinds_of_frame_column(column, names):
     [
         ([1.5, "oops", 2], "row 2: 'oops'"),
         ([1.5, np.inf], "row 2: 'inf'"),
-        ([[1], [2]], "name it in drop"),
+        ([{"a": 1}], "name it in drop"),
         ([1j], "neither numbers nor categories"),
         ([], "no rows"),
     ],

@@ -7,7 +7,7 @@ import numpy as np
 
 from raysolve import data
 from raysolve.cli.options.values import Options
-from raysolve.data.encoder import Numeric
+from raysolve.data.encoder import OneHot
 from raysolve.data.formats.column_names import require_names
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
@@ -58,7 +58,7 @@ def _spread(
     """A vector in which the features of each named column or cross have its value."""
     table = _table(encoder, f"{option} by column")
     spans = {
-        term.column if isinstance(term, Numeric) else "*".join(term.columns): slice(start, stop)
+        "*".join(term.columns) if isinstance(term, OneHot) else term.column: slice(start, stop)
         for term, start, stop in zip(table.terms, table.offsets, table.offsets[1:], strict=False)
     }
     vector = np.full(table.n_features, default)

@@ -19,7 +19,7 @@ _FEW_WORDS = 3
 
 def cautions(source: Source, encoder: TableEncoder, n_rows: int) -> Iterator[str]:
     """Whoever named a column in `categorical` has meant it."""
-    meant = set(match_names(source.categorical, encoder.levels).values())
+    meant = set(match_names(source.categorical, encoder.levels).values()) | set(encoder.bags)
     for term in encoder.terms:
         if isinstance(term, OneHot) and not term.codes and term.columns[0] not in meant:
             column = term.columns[0]

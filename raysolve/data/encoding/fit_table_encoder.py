@@ -8,13 +8,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from raysolve.data.encoder import LabelType, Numeric, OneHot, TableEncoder
+from raysolve.data.encoder import LabelType, Numeric, OneHot, TableEncoder, Term
 from raysolve.data.encoding.column_kinds import is_mostly_numeric, is_numeric, refuse_mostly_numeric
 from raysolve.data.encoding.spelling.date_columns import DateOrders
 from raysolve.data.encoding.spelling.training import Spellings, SpellingSurvey
+from raysolve.data.encoding.vectors import VectorSurvey
 from raysolve.data.formats.categories import positions, sorted_levels
 from raysolve.data.formats.column_names import match_names, require_names
-from raysolve.data.formats.number_syntax import NUMBERS, CellType
+from raysolve.data.formats.columnar.lists import ListColumn
+from raysolve.data.formats.number_syntax import CellType
 from raysolve.data.formats.raw_column import MAX_DISTINCT, Profile, RawColumn
 from raysolve.data.messages import quoted
 from raysolve.data.parallel import thread_map
@@ -79,6 +81,8 @@ class TableSurvey(NamedTuple):
     keys: dict[str, pa.Array]  # of the columns that may be categories
     combinations: list[list[Array]]  # for each cross and each of its columns, places in `keys`
     spellings: dict[str, SpellingSurvey]  # of the columns with `keys`, and those that are hashed
+    vectors: dict[str, VectorSurvey]
+    bags: frozenset[str]  # columns whose lists hold categories, or else nothing
 
 
 def survey_table(
@@ -92,7 +96,8 @@ def survey_table(
     """`categories` are columns that other parts have shown to be no numbers."""
     usage = ColumnUsage.of(source, columns, name)
     crossed = {column for cross in usage.crosses for column in cross}
-    known = set(match_names(categories, columns).values())
+    vectors, bags, items = _survey_lists(columns, usage)
+    known, columns = {*match_names(categories, columns).values(), *bags}, {**columns, **items}
 
     def examine(column: str) -> tuple[Profile | None, pa.Array | None]:
         cells, role = columns[column], usage.roles[column]
@@ -123,7 +128,30 @@ def survey_table(
         {column: keys for column, (_, keys) in found.items() if keys is not None},
         thread_map(combinations, usage.crosses, n_threads),
         dict(zip(spelled, thread_map(spelling, spelled, n_threads), strict=True)),
+        vectors,
+        bags,
     )
+
+
+def _survey_lists(
+    columns: Mapping[str, RawColumn], usage: ColumnUsage
+) -> tuple[dict[str, VectorSurvey], frozenset[str], dict[str, RawColumn]]:
+    """The vectors, the bags, and for each of either the items that may be categories."""
+    vectors, bags, items = {}, set(), {}
+    for name, cells in columns.items():
+        if not isinstance(cells, ListColumn):
+            continue
+        if any(name in group for group in [*usage.crosses, *usage.hashed] if group[1:]):
+            raise InputError(f"{cells.name} holds lists, which a cross cannot use")
+        role = usage.roles[name]
+        if role == "numeric" or (role == "auto" and cells.has_numbers):
+            items[name] = RawColumn(cells.name, pa.nulls(0), cells.locate)
+            if found := VectorSurvey.of(cells):
+                vectors[name] = found
+        elif role in ("auto", "categorical", "hashed"):
+            items[name] = cells.bags[0]
+            bags.add(name)
+    return vectors, frozenset(bags), items
 
 
 def join_table_surveys(surveys: Sequence[TableSurvey]) -> TableSurvey:
@@ -144,7 +172,19 @@ def join_table_surveys(surveys: Sequence[TableSurvey]) -> TableSurvey:
         for column in first.spellings
         if all(column in survey.spellings for survey in surveys)
     }
-    return TableSurvey(first.name, first.usage, profiles, keys, combinations, spellings)
+    lists = _vectors(surveys), _bags(surveys)
+    return TableSurvey(first.name, first.usage, profiles, keys, combinations, spellings, *lists)
+
+
+def _vectors(surveys: Sequence[TableSurvey]) -> dict[str, VectorSurvey]:
+    return {
+        column: VectorSurvey.joined([s.vectors[column] for s in surveys if column in s.vectors])
+        for column in dict.fromkeys(column for survey in surveys for column in survey.vectors)
+    }
+
+
+def _bags(surveys: Sequence[TableSurvey]) -> frozenset[str]:
+    return frozenset[str]().union(*(survey.bags for survey in surveys))
 
 
 def unlisted_categories(surveys: Sequence[TableSurvey]) -> list[str]:
@@ -184,14 +224,20 @@ def fit_table_encoder(
             levels[column] = sorted_levels(keys)
         return levels[column]
 
-    terms: list[Numeric | OneHot] = []
+    terms: list[Term] = []
+    vectors, bags = _vectors(surveys), _bags(surveys)
     for column in usage.having("auto", "numeric", "categorical"):
         role = usage.roles[column]
+        if column in vectors or column in bags:  # lists that are all empty give no feature
+            if column in vectors and vectors[column].size:
+                terms.append(vectors[column].term(column))
+            elif column not in vectors and len(levels_of(column)):
+                terms.append(OneHot((column,)))
+            continue
         if role != "categorical":
             profile = Profile.merged([survey.profiles[column] for survey in surveys])
             if role == "numeric" or is_numeric(profile):
-                count = profile.count(*NUMBERS, CellType.BOOLEAN)
-                terms.append(Numeric(column, float(profile.total / max(count, 1))))
+                terms.append(Numeric(column, profile.mean))
                 continue
             refuse_mostly_numeric(column, profile, [s.keys.get(column) for s in surveys])
         levels_of(column)
@@ -208,7 +254,7 @@ def fit_table_encoder(
         raise InputError(f"{source.name} has no columns left to make features of")
     encoder = TableEncoder(
         tuple(terms),
-        {column: tuple(keys.to_pylist()) for column, keys in levels.items()},
+        {column: tuple(keys.to_pylist()) for column, keys in levels.items() if len(keys)},
         tuple(usage.hashed),
         (source.hash_width or HASH_WIDTH) if usage.hashed else 0,
         next(iter(usage.having("target")), None),
@@ -218,6 +264,7 @@ def fit_table_encoder(
         spelling=2 if levels or usage.hashed else 1,
         dates=tuple(spellings.dates.values()),
         respelled=spellings.changed,
+        bags=tuple(sorted(c for c in bags if len(levels.get(c, ())) or usage.roles[c] == "hashed")),
     )
     check_width(encoder.n_features, source.max_features, source.name)
     return encoder
@@ -256,4 +303,6 @@ def _renamed(survey: TableSurvey, first: TableSurvey) -> TableSurvey:
         profiles={names[column]: profile for column, profile in survey.profiles.items()},
         keys={names[column]: keys for column, keys in survey.keys.items()},
         spellings={names[column]: found for column, found in survey.spellings.items()},
+        vectors={names[column]: found for column, found in survey.vectors.items()},
+        bags=frozenset(names[column] for column in survey.bags),
     )

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pyarrow as pa
 
-from raysolve.data.encoder import Encoder, IndexEncoder, Numeric, OneHot, TableEncoder
+from raysolve.data.encoder import Encoder, IndexEncoder, Numeric, OneHot, TableEncoder, Term, Vector
 from raysolve.data.formats.categories import TEXT, level_codes, positions
 from raysolve.data.formats.column_names import folded, match_names
 from raysolve.jit.compiler import Array
@@ -30,7 +30,10 @@ def known_means(encoder: Encoder) -> dict[int, float]:
     if not isinstance(encoder, TableEncoder):
         return {}
     terms = zip(encoder.offsets, encoder.terms, strict=False)
-    return {first: term.fill for first, term in terms if isinstance(term, Numeric)}
+    means = {first: term.fill for first, term in terms if isinstance(term, Numeric)}
+    for first, vector in encoder.vectors.items():
+        means.update(enumerate(vector.fills, first))
+    return means
 
 
 def _of_table(new: TableEncoder, old: TableEncoder) -> Iterator[Array]:
@@ -53,6 +56,8 @@ def _of_table(new: TableEncoder, old: TableEncoder) -> Iterator[Array]:
         earlier, first = terms[key]
         if isinstance(term, OneHot) and isinstance(earlier, OneHot):
             yield _shifted(_categories(term, earlier, names, levels), first)
+        elif isinstance(earlier, Vector):  # in a vector of another size, positions may have moved
+            yield first + np.arange(width) if earlier.size == width else np.full(width, -1)
         else:
             yield np.array([first])
     if _seeds(new) & _seeds(old):
@@ -61,7 +66,7 @@ def _of_table(new: TableEncoder, old: TableEncoder) -> Iterator[Array]:
         yield np.full(new.hash_width, -1)
 
 
-def _columns(term: Numeric | OneHot) -> tuple[str, ...]:
+def _columns(term: Term) -> tuple[str, ...]:
     return term.columns if isinstance(term, OneHot) else (term.column,)
 
 

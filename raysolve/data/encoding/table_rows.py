@@ -10,13 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from raysolve.data.dataset import Dataset
-from raysolve.data.encoder import Encoder, IndexEncoder, Numeric, TableEncoder
+from raysolve.data.encoder import Encoder, IndexEncoder, Numeric, TableEncoder, Term, Vector
 from raysolve.data.encoding.apply_table_encoder import encode_table
 from raysolve.data.encoding.fit_table_encoder import TableSurvey, survey_table
 from raysolve.data.encoding.missing_labels import note_quotes
 from raysolve.data.encoding.spelling.date_columns import DateOrders
 from raysolve.data.formats.column_names import listed, match_names, require_names
 from raysolve.data.formats.columnar import columnar_batches, read_columnar
+from raysolve.data.formats.columnar.lists import ListColumn, holds_lists
 from raysolve.data.formats.columnar.restoring import restored
 from raysolve.data.formats.csv_batches import csv_batches
 from raysolve.data.formats.csv_files import Cells, read_delimited
@@ -114,19 +115,31 @@ class TableRows:
             for name, cells in self.columns.items()
             if cells not in (self.target, self.weight, self.offset) and name not in dropped
         }
-        for names in self.dispensable:
-            if len(features.keys() - names) == encoder.n_features:
-                features = {name: cells for name, cells in features.items() if name not in names}
-        if len(features) != encoder.n_features:
-            raise InputError(
-                f"{self.name} has {len(features)} columns of features, but the model was fitted "
-                f"on {encoder.n_features} that have no names"
-            )
-        for cells in features.values():
-            cells.refuse(
-                np.isnan(cells.numbers()), "is missing, and the model has no value for that"
-            )
-        return TableEncoder(tuple(Numeric(name, 0.0) for name in features), {})
+        terms = {name: _positional_term(name, cells) for name, cells in features.items()}
+        for names in [(), *self.dispensable]:
+            layout = TableEncoder(tuple(terms[name] for name in terms if name not in names), {})
+            if layout.n_features == encoder.n_features:
+                for name in layout.columns:
+                    _refuse_missing(features[name])
+                return layout
+        raise InputError(
+            f"{self.name} has {TableEncoder(tuple(terms.values()), {}).n_features} columns of "
+            f"features, but the model was fitted on {encoder.n_features} that have no names"
+        )
+
+
+def _positional_term(name: str, cells: RawColumn) -> Term:
+    if isinstance(cells, ListColumn):
+        return Vector(name, max(1, int(cells.vectors.sizes.max())), sparse=True)
+    return Numeric(name, 0.0)
+
+
+def _refuse_missing(cells: RawColumn) -> None:
+    problem = "is missing, and the model has no value for that"
+    if not isinstance(cells, ListColumn):
+        cells.refuse(np.isnan(cells.numbers()), problem)
+    elif len(rows := cells.vectors.incomplete_rows()):
+        raise InputError(f"{cells.locate(int(rows[0]))()}: a number in {cells.name} {problem}")
 
 
 def parse_table(part: Part, encoder: Encoder | None, n_threads: int) -> TableRows:
@@ -212,7 +225,9 @@ def _table_rows(
         table = restored(table, part, encoder)
 
     columns = {
-        name: RawColumn(f"column {quoted(name)}", values, locate, notation, typed)
+        name: (ListColumn if typed and holds_lists(values.type) else RawColumn)(
+            f"column {quoted(name)}", values, locate, notation, typed
+        )
         for name, values in zip(table.column_names, table.columns, strict=True)
     }
     for name, count in Counter(table.column_names).items():

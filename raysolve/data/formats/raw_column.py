@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from fractions import Fraction
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raysolve.data.formats.categories import TEXT, as_text, category_keys
+from raysolve.data.formats.exact_sums import exact_sums, mean
 from raysolve.data.formats.number_syntax import (
     MISSING,
     NUMBERS,
@@ -22,8 +22,7 @@ from raysolve.data.messages import BadCell, Place, among, quoted, row_place
 from raysolve.data.storage.code_page import is_utf8
 from raysolve.data.storage.text import NOT_UTF8
 from raysolve.errors import InputError
-from raysolve.jit.compiler import Array, frozen
-from raysolve.kernels.parsing.columns import add_mantissas
+from raysolve.jit.compiler import Array
 
 # A survey keeps no more distinct values than this of a column that seems numeric.
 MAX_DISTINCT = 10_000
@@ -34,7 +33,7 @@ class Profile:
     """What a column holds. Those of several parts merge into that of the whole."""
 
     counts: Array  # of cells, by CellType
-    total: Fraction  # of the numbers; exact, so that it does not depend on the parts
+    total: int  # of the numbers, as `exact_sums` gives it
     non_number: BadCell | None = None  # the first cell that is neither a number nor missing
     absent: BadCell | None = None  # the first NA or the like
     widths: frozenset[int] = frozenset()  # of the whole numbers, where they are text
@@ -48,6 +47,10 @@ class Profile:
         return self.count(*kinds) == self.counts.sum()
 
     @property
+    def mean(self) -> float:
+        return mean(self.total, self.count(*NUMBERS, CellType.BOOLEAN))
+
+    @property
     def is_padded_code(self) -> bool:
         """Digits of one width, some with leading zeros: postal codes, for example."""
         digits = self.only(CellType.INTEGER, CellType.PADDED, *MISSING)
@@ -57,7 +60,7 @@ class Profile:
     def merged(profiles: Sequence["Profile"]) -> "Profile":
         return Profile(
             np.sum([profile.counts for profile in profiles], axis=0),
-            sum((profile.total for profile in profiles), Fraction()),
+            sum(profile.total for profile in profiles),
             next((profile.non_number for profile in profiles if profile.non_number), None),
             next((profile.absent for profile in profiles if profile.absent), None),
             frozenset().union(*(profile.widths for profile in profiles)),
@@ -181,13 +184,13 @@ class RawColumn:
             counts[CellType.BOOLEAN if pa.types.is_boolean(dtype) else kind] = len(numbers) - blank
             typed_text = self.typed and dtype == TEXT
             return Profile(
-                counts, _exact_sum(numbers), typed_text=typed_text, categorical=categorical
+                counts, exact_sums(numbers)[0], typed_text=typed_text, categorical=categorical
             )
         kinds = self._classified[0]
         whole = self.texts.filter(np.isin(kinds, [CellType.INTEGER, CellType.PADDED]))
         return Profile(
             np.bincount(kinds[self.codes], minlength=len(CellType)),
-            _exact_sum(numbers),
+            exact_sums(numbers)[0],
             self._first_non_number(),
             self._first(np.isin(kinds, [CellType.ABSENT, CellType.PLACEHOLDER])),
             frozenset(pc.unique(pc.binary_length(whole)).to_pylist()),
@@ -271,14 +274,3 @@ def _plain(values: pa.Array) -> pa.Array:
     if isinstance(dtype, pa.BaseExtensionType):
         raise pa.ArrowNotImplementedError
     return values if _is_numeric(dtype) or pa.types.is_temporal(dtype) else values.cast(TEXT)
-
-
-def _exact_sum(numbers: Array) -> Fraction:
-    """The sum of the finite numbers."""
-    sums = np.zeros((2048, 2), np.int64)
-    add_mantissas(frozen(numbers.view(np.int64)), sums)
-    total = 0
-    for exponent in np.flatnonzero(sums[:2047].any(axis=1)).tolist():
-        high, low = sums[exponent].tolist()
-        total += ((high << 26) + low) << max(exponent, 1)
-    return Fraction(total, 2**1075)

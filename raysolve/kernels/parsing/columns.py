@@ -4,6 +4,9 @@ import numpy as np
 
 from raysolve.jit import Array, kernel
 
+N_LIMBS = 66
+_LIMB = 2**32 - 1
+
 
 @kernel
 def fnv1a(text: Array, offsets: Array, hashes: Array) -> None:
@@ -16,16 +19,20 @@ def fnv1a(text: Array, offsets: Array, hashes: Array) -> None:
 
 
 @kernel
-def add_mantissas(bits: Array, sums: Array) -> None:
-    """Add floats, given as int64, without rounding: their mantissas' halves, by exponent.
+def add_exactly(bits: Array, groups: Array, limbs: Array) -> None:
+    """Add finite floats, given as int64, to their groups' sums. One group may stand for all.
 
-    `sums[e]` gains the upper 27 and lower 26 bits of the numbers with the exponent field `e`.
+    `limbs[group, k]` counts units of 2**(32 k - 1075), and has room for 2**30 numbers' carries.
     """
     for position in range(len(bits)):
-        value = bits[position]
+        value, group = bits[position], groups[position if len(groups) > 1 else 0]
         exponent = (value >> 52) & 0x7FF
+        if exponent == 0x7FF:
+            continue
         mantissa = (value & (2**52 - 1)) | ((exponent > 0) << 52)
-        if value < 0:
-            mantissa = -mantissa
-        sums[exponent, 0] += mantissa >> 26
-        sums[exponent, 1] += mantissa & (2**26 - 1)
+        sign = (value >> 63) | 1
+        limb, shift = max(exponent, 1) >> 5, max(exponent, 1) & 31
+        low, high = (mantissa & _LIMB) << shift, (mantissa >> 32) << shift
+        limbs[group, limb] += sign * (low & _LIMB)
+        limbs[group, limb + 1] += sign * ((low >> 32) + (high & _LIMB))
+        limbs[group, limb + 2] += sign * (high >> 32)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from raysolve.data.formats.columnar.lists import SPARK_VECTOR
 from raysolve.data.formats.columnar.pandas_types import index_notes, printed, with_counted_index
 from raysolve.data.source import in_order, is_ray_dataset
 
@@ -47,6 +48,15 @@ def _from_pandas(series: Any) -> pa.Array:
             return values
     except (pa.ArrowException, OverflowError, TypeError):
         pass
+    if any(hasattr(cell, "toArray") for cell in series.dropna()[:1]):
+        return pa.array(map(_spark_vector, series), SPARK_VECTOR)
     # Mixed objects, periods and intervals: whatever they print as.
     texts = printed(series, np.asarray(series.isna()))
     return texts.dictionary_encode() if series.dtype == "category" else texts
+
+
+def _spark_vector(cell: Any) -> dict[str, Any] | None:
+    """One of the objects that `toPandas` leaves in a frame."""
+    if hasattr(cell, "indices"):
+        return {"type": 0, "size": cell.size, "indices": cell.indices, "values": cell.values}
+    return {"type": 1, "values": cell.toArray()} if hasattr(cell, "toArray") else None
