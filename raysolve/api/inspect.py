@@ -44,6 +44,8 @@ class Inspection:
         By method, the step that the theorems allow at an overlap of ``n_threads - 1``.
     solver, reason, n_threads
         What `solve` would start with, and why.
+    columns
+        Of a table: the `name`, `kind` and `width` in features of each column or cross.
     """
 
     n_samples: int
@@ -61,6 +63,7 @@ class Inspection:
     solver: str
     reason: str
     n_threads: int
+    columns: tuple[dict[str, Any], ...] = ()
 
 
 def inspect(
@@ -118,6 +121,7 @@ def inspect(
         solver=choice.solver,
         reason=choice.reason,
         n_threads=stats.n_threads,
+        columns=tuple(each._asdict() for each in summary.reader.column_widths()),
     )
 
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from raysolve.data.messages import quoted
 from raysolve.errors import warn_of_data
@@ -29,8 +29,7 @@ class Repairs:
     na_as_class: bool = False  # though it has no quotes
     assumed_words: dict[str, str] = field(default_factory=dict)  # by file in code page 1252
 
-    def add(self, other: Any) -> None:
-        other = getattr(other, "repairs", other)  # of a `Dataset`
+    def add(self, other: "Repairs") -> None:
         self.n_rows += other.n_rows
         self.unseen += other.unseen
         self.filled += other.filled

@@ -67,7 +67,7 @@ class Predictor:
 
     def batch_answers(self, batch: data.Parsed, kind: Kind, repairs: data.Repairs) -> Array:
         dataset = batch.encode(self.encoder, need_target=False)
-        repairs.add(dataset)
+        repairs.add(dataset.repairs)
         return self.answers(dataset.X, kind, dataset.offset)
 
     def tables(
@@ -86,7 +86,9 @@ class Predictor:
         card = Scorecard(self.loss)
         for batch in batches:
             dataset = batch.encode(self.encoder)
-            repairs.add(dataset)
+            repairs.add(dataset.repairs)
+            if not batch.rows.n_rows:  # all were dropped
+                continue
             targets = checked_targets(self.loss, labels_for(self.loss, dataset), self.classes)
             margins = self.answers(dataset.X, "margin", dataset.offset)
             card.add(margins, targets, dataset.sample_weight)

@@ -114,6 +114,11 @@ class Result:
         -------
         With `output`, the names of the files. Otherwise a Ray dataset with `n_workers`, an Arrow
         table with `keep`, or an array. All are in the order of the rows.
+
+        Warns
+        -----
+        DataWarning
+            If 5% of the rows or more have a category that training did not have.
         """
         return self._answers(X, "prediction", **options)
 
@@ -137,12 +142,16 @@ class Result:
         """
         source, loss = data.as_source(X), loss_from(self.settings)
         if source and y is None and sample_weight is None:
-            return self._scorer(source, offset, **cores).evaluate().metrics
+            scorer = self._scorer(source, offset, **cores)
+            evaluation = scorer.evaluate()
+            scorer.repairs.warn(source.name)
+            return evaluation.metrics
         _refuse_given(cores, "read(...) or a table with its own target and weights")
         predictor = self._predictor.for_rows(source, offset)
         values = data.RowValues(y, sample_weight, predictor.offsets)
         if source:
             dataset = data.load(source, predictor.encoder, need_target=y is None)
+            dataset.repairs.warn(source.name)
             X, values = dataset.X, row_values(loss, dataset, values)
         if values.targets is None:
             raise InputError("evaluate needs y")
@@ -201,8 +210,10 @@ class Result:
             _refuse_given(given, "read(...), a table or a Ray dataset")
             predictor = self._predictor.for_rows(None, offset)
             return predictor.answers(X, kind, predictor.offsets)
-        scorer = self._scorer(source, offset, **cores)
-        return scorer.collect(columns) if output is None else scorer.write(columns, output)
+        scorer = self._scorer(source.with_all_rows, offset, **cores)
+        answers = scorer.collect(columns) if output is None else scorer.write(columns, output)
+        scorer.repairs.warn(source.name)
+        return answers
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -97,6 +97,34 @@ def test_one_csv_is_shared_by_byte_ranges(nodes, sales, tmp_path, monkeypatch):
     assert_loads_as_in_process(source, "squared", monkeypatch)
 
 
+@pytest.mark.sweep
+def test_workers_read_cells_and_warn_as_one_process_does(nodes, tmp_path, monkeypatch):
+    """Only the last row shows the order in the dates, and the first range has no label."""
+    labels = ["NA"] * 300 + ['"no"', '"yes"'] * 150
+    lines = [f'"Zürich","0{k % 2 + 1}/05/2024",1e+05,{y}\n' for k, y in enumerate(labels)]
+    path = tmp_path / "r.csv"
+    path.write_text("".join(["city,day,size,y\n", *lines, 'Bern,05/13/2024,5,"no"\n']), "cp1252")
+    monkeypatch.setattr(raysolve.data.streaming, "BATCH_BYTES", 2000)
+    on_workers = {"n_workers": 2, "n_threads": 1}
+    with pytest.raises(raysolve.InputError, match=r"r\.csv, line 2: 'NA'.*is missing"):
+        raysolve.solve(raysolve.read(path, target="y"), **on_workers)
+    source = raysolve.read(path, target="y", categorical="size", missing_labels="drop")
+
+    def outcome(**cores):
+        with pytest.warns(raysolve.DataWarning) as caught:
+            model = raysolve.solve(source, validation_fraction=0.2, seed=1, **cores)
+        with pytest.warns(raysolve.DataWarning) as scored:
+            accuracy = model.evaluate(source, **cores)["accuracy"]
+        said = [str(w.message) for w in [*caught, *scored] if w.category is raysolve.DataWarning]
+        return model.feature_names(), model.n_samples, accuracy, said
+
+    names, _, _, said = found = outcome(**on_workers)
+    assert found == outcome()
+    assert {"city=Zürich", "day=2024-02-05", "size=100000"} <= set(names)
+    assert sum("dropped 300 of 601" in message for message in said) == 2
+    assert sum("code page 1252" in message for message in said) == 2
+
+
 def test_a_dense_part_and_a_sparse_part_agree(nodes, tmp_path, monkeypatch):
     random = np.random.default_rng(0)
     for name, density, labels in (("a", 1.0, ["x", "y"]), ("b", 0.02, ["y", "zebra"])):

@@ -106,6 +106,7 @@ def unread_rows(options: Options) -> LabelledData:
 def load_rows(options: Options) -> LabelledData:
     unread = unread_rows(options)
     dataset = data.load(unread.X, n_threads=_reading_threads(options))
+    data.warn_of_training(unread.X, dataset.encoder, dataset.repairs, dataset.X.shape[0])
     return _loaded(unread, dataset, loss_of(options))
 
 
@@ -119,6 +120,7 @@ def load_split_rows(options: Options, fraction: float) -> tuple[LabelledData, La
         stratify=loss.classifies,
         n_threads=_reading_threads(options),
     )
+    data.warn_of_training(unread.X, dataset.encoder, dataset.repairs, int((~held).sum()))
     rows = _loaded(unread, dataset, loss)
     values = rows.values.checked(len(held))
     training, held_out = (
@@ -129,11 +131,13 @@ def load_split_rows(options: Options, fraction: float) -> tuple[LabelledData, La
 
 def load_held_out(unread: LabelledData, encoder: data.Encoder, loss: Loss) -> LabelledData:
     reader = offset_reader(encoder, unread.X, unread.values.offsets, required=False)
-    return _loaded(unread, data.load(unread.X, reader), loss)
+    dataset = data.load(unread.X, reader)
+    dataset.repairs.warn(unread.X.name)
+    return _loaded(unread, dataset, loss)
 
 
 def _loaded(unread: LabelledData, dataset: data.Dataset, loss: Loss) -> LabelledData:
-    report_repairs(dataset, unread.X.name, dataset.encoder)
+    report_repairs(dataset.repairs, unread.X.name, dataset.encoder)
     X, values, encoder = in_memory(dataset, unread.values, loss, None)
     return LabelledData(X, values, encoder)
 
@@ -149,7 +153,7 @@ def fit_arguments(options: Options, rows: LabelledData) -> dict[str, Any]:
     return arguments
 
 
-def report_repairs(repairs: data.Dataset | data.Repairs, name: str, encoder: data.Encoder) -> None:
+def report_repairs(repairs: data.Repairs, name: str, encoder: data.Encoder) -> None:
     """Say what reading left out or made up."""
     if repairs.unseen:
         ignored = counted(repairs.unseen.total(), "value")

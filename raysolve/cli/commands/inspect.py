@@ -11,7 +11,7 @@ from raysolve.api.inspect import inspect as inspect_problem
 from raysolve.cli.commands import inputs
 from raysolve.cli.commands.features import feature_arguments
 from raysolve.cli.commands.predict import label_text
-from raysolve.cli.display.summaries import fit_fields, fit_rows
+from raysolve.cli.display.summaries import column_fields, column_rows, fit_fields, fit_rows
 from raysolve.cli.display.terminal import counted, emit, emit_json, emit_table, shown
 from raysolve.cli.options.flags import Json, flag_name, flag_values, gather, with_flags
 from raysolve.cli.options.panels import (
@@ -60,8 +60,9 @@ def _inspect_data(options: Options, json: bool) -> None:
     arguments |= rows.arguments | {"n_threads": options.n_threads}
     arguments.pop("loss_width", None)
     found = inspect_problem(rows.X, rows.y, **arguments)
+    assert rows.encoder
     if json:
-        emit_json(asdict(found))
+        emit_json(asdict(found) | {"columns": column_fields(rows.encoder)})
         return
     lengths = f"{found.shortest_row:,} to {found.longest_row:,}, mean {found.mean_row:,.1f}"
     condition = shown(found.condition_number) if found.condition_number else "none without L2"
@@ -70,6 +71,7 @@ def _inspect_data(options: Options, json: bool) -> None:
         [
             ("Rows (n)", shown(found.n_samples)),
             ("Features (p)", shown(found.n_features)),
+            *column_rows(rows.encoder),
             ("Entries", shown(found.n_entries)),
             ("Density", f"{found.density:.3g}"),
             ("Row length", lengths),

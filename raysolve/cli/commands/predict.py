@@ -80,7 +80,7 @@ def predict(
         _print(result, scorer.tables(columns), columns)
     else:
         raise InputError("workers write their predictions themselves, so give --output FOLDER")
-    report_repairs(scorer.repairs, scorer.source.name, result._reader)
+    _report(scorer, result)
 
 
 @with_flags(COLUMNS, CORES, CLUSTER, FILES)
@@ -90,7 +90,7 @@ def evaluate(model: Model, paths: Data, json: Json = False, **flags: Any) -> Non
     scorer = _scorer(result, paths, flags)
     with stdout_reserved():
         n_rows, metrics = scorer.evaluate()
-    report_repairs(scorer.repairs, scorer.source.name, result._reader)
+    _report(scorer, result)
     if json:
         emit_json({"n_samples": n_rows, **metrics})
     else:
@@ -103,6 +103,11 @@ def label_text(label: Any) -> str:
         return repr(label).removesuffix(".0")
     text = data.spreadsheet_safe(printable(str(label)))
     return '"' + text.replace('"', '""') + '"' if re.search('[,;"]', text) else text
+
+
+def _report(scorer: Scorer, result: Result) -> None:
+    report_repairs(scorer.repairs, scorer.source.name, result._reader)
+    scorer.repairs.warn(scorer.source.name)
 
 
 def _scorer(result: Result, paths: list[str], flags: dict[str, Any]) -> Scorer:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from raysolve.data.encoder import FIRST_YEAR, DateColumn, DateOrder
-from raysolve.data.encoding.spelling.dates import ISO, WrittenDate, proof_of, written_date
+from raysolve.data.encoding.spelling.dates import ISO, WrittenDate, iso_date, proof_of, written_date
 from raysolve.data.formats.categories import TEXT
 from raysolve.data.formats.number_syntax import matches
 from raysolve.jit.compiler import Array
@@ -152,9 +152,9 @@ def _iso_keys(
         trained = column.order if date.separator == column.separator else None
         # Nearly all who write dates with points put the day first.
         own = date.order or order or trained or ("dmy" if date.separator == "." else None)
-        spelling = date.iso(own, column.first_year) if own else None
+        spelling = iso_date(date, own, column.first_year) if own else None
         if not spelling:
-            meanings = {date.iso(each, column.first_year) for each in ("dmy", "mdy")} - {None}
+            meanings = {iso_date(date, each, column.first_year) for each in ("dmy", "mdy")} - {None}
             contrary[place] = bool(own and meanings)
             ambiguous[place] = not own and len(meanings) > 1
             spelling = meanings.pop() if not own and len(meanings) == 1 else None

@@ -7,9 +7,11 @@ from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
-from raysolve.data.encoder import FIRST_YEAR, DateOrder
+from raysolve.data.encoder import DateOrder
 
 ISO = r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d+)?)?"
+
+_REMEMBERED = 2**13  # dates, since every batch has much the same
 
 # Without accents. Three letters or more of a name will do, if they start only that month's.
 _MONTHS = [
@@ -65,18 +67,21 @@ class WrittenDate(NamedTuple):
     separator: str  # where it does not
     time: timedelta  # from midnight in UTC
 
-    def iso(self, order: DateOrder, first_year: int = FIRST_YEAR) -> str | None:
-        """None if there is no such day. A year of two digits is `first_year` or later."""
-        day, month, year = (self.fields[(self.order or order).index(part)] for part in "dmy")
-        if len(year) == 1:
-            return None
-        number = int(year) if len(year) > 2 else first_year + (int(year) - first_year) % 100
-        with suppress(ValueError, OverflowError):
-            moment = datetime(number, _month(month), int(day)) + self.time
-            return moment.isoformat(" ").removesuffix(" 00:00:00")
+
+@lru_cache(_REMEMBERED)
+def iso_date(date: WrittenDate, order: DateOrder, first_year: int) -> str | None:
+    """None if there is no such day. A year of two digits is `first_year` or later."""
+    day, month, year = (date.fields[order.index(part)] for part in "dmy")
+    if len(year) == 1:
         return None
+    number = int(year) if len(year) > 2 else first_year + (int(year) - first_year) % 100
+    with suppress(ValueError, OverflowError):
+        moment = datetime(number, _month(month), int(day)) + date.time
+        return moment.isoformat(" ").removesuffix(" 00:00:00")
+    return None
 
 
+@lru_cache(_REMEMBERED)
 def written_date(text: str, *, expected: bool = True) -> WrittenDate | None:
     """The parts of what looks like a date. Some forms count only where one is `expected`."""
     if len(text) > 80 or (not expected and _DOUBTFUL.fullmatch(text)):

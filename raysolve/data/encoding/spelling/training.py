@@ -14,8 +14,7 @@ from raysolve.data.encoding.spelling.date_columns import (
     iso_keys,
     survey_dates,
 )
-from raysolve.data.encoding.spelling.numbers import by_rounded_value, plain_numbers
-from raysolve.data.formats.categories import by_value
+from raysolve.data.encoding.spelling.numbers import hash_otherwise, plain_numbers
 from raysolve.data.formats.number_syntax import CellType
 from raysolve.data.formats.raw_column import Profile, RawColumn
 
@@ -35,7 +34,7 @@ class SpellingSurvey(NamedTuple):
             dates = DateSurvey(n_others=profile.count(*NUMBER_LIKE))
         else:
             dates = survey_dates(cells.keys, cells.codes, order)
-        return cls(cells.notation.decimal, dates, hashed and _changes_hashes(cells))
+        return cls(cells.notation.decimal, dates, hashed and hash_otherwise(cells.keys))
 
     @classmethod
     def joined(cls, batches: Sequence["SpellingSurvey"]) -> "SpellingSurvey":
@@ -73,10 +72,3 @@ class Spellings:
 def _respelled(keys: pa.Array, survey: SpellingSurvey, dates: DateColumn | None) -> pa.Array:
     keys = plain_numbers(keys, survey.decimal)
     return iso_keys(keys, dates, lambda separator: survey.dates.order).keys if dates else keys
-
-
-def _changes_hashes(cells: RawColumn) -> bool:
-    if pa.types.is_integer(cells.values.type):
-        return False
-    plain = plain_numbers(cells.keys, cells.notation.decimal)
-    return not by_rounded_value(plain).equals(by_value(cells.keys))
