@@ -74,8 +74,10 @@ def scikit_learn(solver, problem, X, y, tol, threads, **options):
         model = linear_model.Ridge(alpha * len(y), solver=solver, **options)
     elif problem.loss == "poisson":
         model = linear_model.PoissonRegressor(alpha=alpha, solver=solver, **options)
-    elif problem.loss == "squared_hinge":
-        model = svm.LinearSVC(C=_cost(problem, y), **options)
+    elif problem.loss == "tweedie":
+        model = linear_model.TweedieRegressor(power=1.5, alpha=alpha, solver=solver, **options)
+    elif problem.loss in ("hinge", "squared_hinge"):
+        model = svm.LinearSVC(loss=problem.loss, C=_cost(problem, y), **options)
     else:
         options |= {"C": _cost(problem, y), "l1_ratio": ratio, "solver": solver}
         model = linear_model.LogisticRegression(**options)
@@ -133,6 +135,7 @@ def liblinear(dual, problem, X, y, tol, threads):
     primal_method, dual_method = {
         "logistic": (6, None) if problem.l1 else (0, 7),
         "squared_hinge": (2, 1),
+        "hinge": (None, 3),
         "squared": (11, 12),
     }[problem.loss]
     method, regression = dual_method if dual else primal_method, problem.loss == "squared"
@@ -175,7 +178,8 @@ def celer(problem, X, y, tol, threads):
 def glum(solver, problem, X, y, tol, threads):
     from glum import GeneralizedLinearRegressor
 
-    family = {"logistic": "binomial", "squared": "normal", "poisson": "poisson"}[problem.loss]
+    families = {"logistic": "binomial", "squared": "normal", "tweedie": "tweedie(1.5)"}
+    family = families.get(problem.loss, problem.loss)
     options = {"family": family, "solver": solver, "fit_intercept": problem.intercept}
     estimator = partial(GeneralizedLinearRegressor, gradient_tol=tol, max_iter=10_000, **options)
     if isinstance(problem, LassoPath):

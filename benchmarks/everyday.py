@@ -50,6 +50,21 @@ def late():
     return X, (minutes > 15).astype(int)
 
 
+def lateness():
+    """The same fields; minutes late, and zero for the 59% that were not."""
+    X, minutes = delay()
+    return X, np.maximum(minutes, 0)
+
+
+def spending():
+    """20,186 x 27 dense; a year's medical costs in the RAND experiment, zero for 22%."""
+    table = r_table("sampleSelection", "RandHIE")
+    traits = "logc idp lpi fmde physlm disea hlthg hlthf hlthp linc lfam educdec xage female child"
+    table = table[[*traits.split(), "black", "site", "year", "meddol"]].dropna()
+    y = table.pop("meddol").to_numpy(float)
+    return _standardised(table.astype({"site": str, "year": str})), y
+
+
 def mixed():
     """The same, with three numeric columns in their own units."""
     X, y = late()

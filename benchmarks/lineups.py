@@ -13,6 +13,7 @@ def _sklearn(*solvers):
 _LIBLINEAR = "LIBLINEAR dual", "LIBLINEAR primal"
 _SNAP_ML = "Snap ML dual", "Snap ML primal"
 _SVC = *_LIBLINEAR, "Snap ML dual", *_sklearn("liblinear dual", "liblinear")
+_HINGE = "LIBLINEAR dual", *_sklearn("liblinear dual")
 _SMOOTH = *_sklearn("newton-cg", "lbfgs"), "glum lbfgs"
 _NARROW = *_sklearn("newton-cholesky", "newton-cg", "lbfgs"), "glum"
 _SPARSE_RIDGE = *_sklearn("sparse_cg", "lsqr"), "LIBLINEAR primal", "glum lbfgs"
@@ -43,6 +44,9 @@ LINEUPS = {
     "houses-lasso": _TALL_LASSO,
     "houses-ridge": (*_sklearn("cholesky", "sparse_cg", "lsqr"), "glum", "LIBLINEAR primal"),
     "cancer-l2": (*_NARROW, "LIBLINEAR primal"),
+    "lateness-tweedie": ("glum lbfgs", *_sklearn("lbfgs"), "glum"),
+    "spending-tweedie": ("glum", "glum lbfgs", *_sklearn("newton-cholesky", "lbfgs")),
+    **dict.fromkeys(("tfidf-hinge", "reviews-hinge", "flights-hinge"), _HINGE),
     "genes-path": _WIDE_LASSO,
     "houses-path": _TALL_LASSO,
     "houses-cv": ("scikit-learn CV", "glum CV"),  # celer 0.7's fails with scikit-learn 1.9

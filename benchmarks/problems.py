@@ -16,6 +16,8 @@ TARGET = 1e-6  # relative suboptimality
 LOSSES = {
     "logistic": lambda z, y: np.logaddexp(0, np.where(y > 0, -z, z)),
     "squared_hinge": lambda z, y: np.maximum(0, 1 - np.where(y > 0, z, -z)) ** 2,
+    "hinge": lambda z, y: np.maximum(0, 1 - np.where(y > 0, z, -z)),
+    "tweedie": lambda z, y: 2 * (np.exp(z / 2) + y * np.exp(-z / 2)) - 4 * y**0.5,  # power 1.5
     "squared": lambda z, y: (z - y) ** 2 / 2,
     "poisson": lambda z, y: np.exp(z) - y * z - y + xlogy(y, y),
     "multinomial": lambda z, y: logsumexp(z, axis=1, keepdims=True) - np.take_along_axis(z, y, 1),
@@ -108,7 +110,7 @@ class CrossValidation(Problem):
         return Problem(self.title, self.workload, l1, l2, self.loss, self.intercept, self.over_n)
 
 
-def everyday(name, estimator, loss=None, **settings):
+def everyday(name, estimator, several_classes=False, **settings):
     """The problem that an estimator solves with these arguments, by scikit-learn's definitions."""
     alpha, inverse_c = settings.get("alpha", 1.0), 1 / settings.get("C", 1.0)
     ratio = settings.get("l1_ratio", 0)
@@ -118,9 +120,10 @@ def everyday(name, estimator, loss=None, **settings):
         "Ridge": ("squared", 0.0, alpha, True),
         "Lasso": ("squared", alpha, 0.0, False),
         "PoissonRegressor": ("poisson", 0.0, alpha, False),
+        "TweedieRegressor": ("tweedie", 0.0, alpha, False),
     }[estimator]
     workload, intercept = name.partition("-")[0], settings.get("fit_intercept", True)
-    loss = loss or usual_loss
+    loss = "multinomial" if several_classes else settings.get("loss", usual_loss)
     return Problem(name, workload, l1, l2, loss, intercept, over_n, estimator, settings)
 
 
@@ -131,9 +134,9 @@ def _by_title(*problems):
 _PLAIN = {"fit_intercept": False}  # so that the dual methods of the peers have the same objective
 
 EVERYDAY = _by_title(
-    everyday("fashion-multi", "LogisticRegression", "multinomial", C=0.1),
-    everyday("destination-multi", "LogisticRegression", "multinomial"),
-    everyday("digits-multi", "LogisticRegression", "multinomial"),
+    everyday("fashion-multi", "LogisticRegression", several_classes=True, C=0.1),
+    everyday("destination-multi", "LogisticRegression", several_classes=True),
+    everyday("digits-multi", "LogisticRegression", several_classes=True),
     everyday("counts-l2", "LogisticRegression", **_PLAIN),
     everyday("counts-l1", "LogisticRegression", l1_ratio=1, **_PLAIN),
     everyday("counts-svc", "LinearSVC", C=0.1, **_PLAIN),
@@ -152,6 +155,13 @@ EVERYDAY = _by_title(
     everyday("houses-lasso", "Lasso", alpha=1e-3),
     everyday("houses-ridge", "Ridge"),
     everyday("cancer-l2", "LogisticRegression"),
+)
+OTHER_LOSSES = _by_title(
+    everyday("lateness-tweedie", "TweedieRegressor", power=1.5, alpha=1e-4),
+    everyday("spending-tweedie", "TweedieRegressor", power=1.5, alpha=1e-2),
+    everyday("tfidf-hinge", "LinearSVC", loss="hinge", **_PLAIN),
+    everyday("reviews-hinge", "LinearSVC", loss="hinge", **_PLAIN),
+    everyday("flights-hinge", "LinearSVC", loss="hinge", **_PLAIN),
 )
 PATHS = _by_title(LassoPath("genes-path", "genes"), LassoPath("houses-path", "houses"))
 CROSS_VALIDATIONS = _by_title(
@@ -172,5 +182,11 @@ LOGISTIC = {
     "clicks-net": Problem("clicks, l1 = 0.23/n, l2 = 1/n", "clicks", l1=0.23, l2=1.0),
     "dense": Problem("dense, l2 = 1/n, intercept", "dense", l2=1.0, intercept=True),
 }
-GROUPS = {"everyday": EVERYDAY, "paths": PATHS, "cv": CROSS_VALIDATIONS, "logistic": LOGISTIC}
-PROBLEMS = EVERYDAY | PATHS | CROSS_VALIDATIONS | LOGISTIC
+GROUPS = {
+    "everyday": EVERYDAY,
+    "losses": OTHER_LOSSES,
+    "paths": PATHS,
+    "cv": CROSS_VALIDATIONS,
+    "logistic": LOGISTIC,
+}
+PROBLEMS = {name: problem for group in GROUPS.values() for name, problem in group.items()}

@@ -5,6 +5,7 @@
 What is compared, in each group
   everyday  raysolve's default, certified estimator against each peer at the loosest tolerance
             that brings it within 1e-6 of the optimum. Each tolerance is a quarter of the last.
+  losses    The same.
   paths     The same, and the peer has to be within 1e-6 at every strength.
   cv        Defaults against defaults, whatever their accuracy; glum is only told the same
             l1_ratio and range of strengths. The table says how far each final model is from

@@ -10,6 +10,7 @@ from race import median_seconds
 
 HEADINGS = {
     "everyday": "Everyday problems: raysolve's default fit",
+    "losses": "Tweedie and hinge losses: raysolve's default fit",
     "paths": "Lasso paths: raysolve's default fit",
     "cv": "Cross-validation: defaults against defaults",
     "logistic": "Logistic problems: each at its loosest tolerance",

@@ -158,12 +158,13 @@ def labelled(
     matrix: Matrix, given: data.RowValues, loss: Loss, encoder: data.Encoder | None = None
 ) -> TrainingSet:
     y, weights, offsets = given.checked(matrix.shape[0])
+    n_observations = loss.count_observations(len(y), weights)
     if weights is not None:
         unit = weight_unit(weights.min(), weights.max())
         weights = None if unit is None else weights / unit
     classes = checked_classes(loss, distinct_labels(y)) if loss.classifies else None
     values = data.RowValues(encoded_targets(loss, y, classes), weights, offsets)
-    return TrainingSet(matrix, values, classes, encoder)
+    return TrainingSet(matrix, values, classes, encoder, n_observations)
 
 
 def checked_init(init: Any, n_features: int, outputs: int) -> tuple[np.ndarray, np.ndarray]:

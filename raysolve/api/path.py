@@ -64,6 +64,8 @@ def path(
     *,
     loss: str = "logistic",
     loss_width: float | None = None,
+    loss_power: float | None = None,
+    quantile: float | None = None,
     strengths: ArrayLike | None = None,
     n_strengths: int = 30,
     min_ratio: float | None = None,

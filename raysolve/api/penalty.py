@@ -40,7 +40,7 @@ class PenaltyOptions:
     )
 
 
-def checked_penalty(options: PenaltyOptions, n_weighted_rows: int, n_features: int) -> Penalty:
+def checked_penalty(options: PenaltyOptions, n_observations: float, n_features: int) -> Penalty:
     """The penalty over the user's own columns. Here the options are checked against the data."""
     penalty = Penalty(
         l1=options.l1, group_strength=options.group_penalty, max_nonzero=options.max_nonzero
@@ -62,7 +62,7 @@ def checked_penalty(options: PenaltyOptions, n_weighted_rows: int, n_features: i
         raise InputError("group_penalty needs groups: one integer label per feature")
     l2 = options.l2
     if isinstance(l2, str):
-        l2 = 1 / n_weighted_rows if penalty.smooth else 0.0
+        l2 = 1 / n_observations if penalty.smooth else 0.0
     penalty = replace(penalty, l2=l2)
     _refuse_conflicts(penalty)
     return penalty

@@ -57,7 +57,7 @@ def plan_fit(
 ) -> PlannedFit:
     """Refuse what cannot work, and renumber the rest, in a new order unless one is given."""
     summary, loss, settings = executor.summary, options.loss, options.settings
-    penalty = checked_penalty(options.penalty, summary.n_weighted_rows, summary.shape[1])
+    penalty = checked_penalty(options.penalty, summary.n_observations, summary.shape[1])
     n_workers = options.cores.n_workers
     usable_solvers(loss, penalty, settings, n_workers if isinstance(n_workers, int) else n_shards)
     classes = summary.classes
@@ -90,7 +90,7 @@ def with_checkpoints_l2(fit: PlannedFit, checkpoint_dir: PathName) -> PlannedFit
                 "For l2=1/%d, which 'auto' gives a new fit, choose another checkpoint_dir.",
                 folder.name,
                 n_rows,
-                fit.executor.summary.n_weighted_rows,
+                fit.executor.summary.n_observations,
             )
             return begun
     return fit

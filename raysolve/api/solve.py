@@ -88,7 +88,7 @@ def solve(
         Which one the quantile loss predicts. By default 0.5, the median.
     l1, l2 : float
         ``l2="auto"`` is 1/n if there is no other penalty or constraint, and otherwise 0.
-        n counts the rows whose weight is above zero.
+        n counts the rows whose weight is above zero; for binomial, their trials.
     penalty_weights : array, optional
         For each feature, a factor on its `l1` and `l2`. Zero leaves it unpenalised.
     standardize : bool

@@ -38,7 +38,7 @@ class DataSummary:
     column_counts: Array | None  # entries in each column; None if the data is dense
     classes: Array | None  # sorted; None for a regression
     encoder: Encoder | None
-    n_weighted_rows: int  # those whose weight is above zero
+    n_observations: float  # the `n` of the default penalty
     has_offsets: bool
 
     @property
@@ -71,18 +71,13 @@ class TrainingSet:
     values: RowValues
     classes: Array | None
     encoder: Encoder | None
+    n_observations: float
 
     @cached_property
     def summary(self) -> DataSummary:
-        matrix, (_, weights, offsets) = self.matrix, self.values
-        return DataSummary(
-            matrix.shape,
-            matrix.column_counts,
-            self.classes,
-            self.encoder,
-            n_weighted_rows=matrix.shape[0] if weights is None else int(np.count_nonzero(weights)),
-            has_offsets=offsets is not None,
-        )
+        shape, counts = self.matrix.shape, self.matrix.column_counts
+        facts = self.n_observations, self.values.offsets is not None
+        return DataSummary(shape, counts, self.classes, self.encoder, *facts)
 
     def digest(self, threads: Threads) -> int:
         return row_digest(self.matrix, self.values, threads)

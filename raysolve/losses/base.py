@@ -74,6 +74,9 @@ class Loss:
     def refuse_target(self, needed: str, found: float, advice: str = "") -> None:
         raise InputError(f"the {self.name} loss needs {needed}, but y has {found:g}{advice}")
 
+    def count_observations(self, n_rows: int, weights: Array | None) -> float:
+        return n_rows if weights is None else int(np.count_nonzero(weights))
+
     def usual_curvature(self, mean: float, spread: float) -> float:
         """Its largest, or else that of a typical row, for targets of this mean and spread."""
         return self.curvature

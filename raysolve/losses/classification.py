@@ -66,6 +66,10 @@ class Binomial(Loss):
             advice = ". Give each row's rate as y, and its number of trials as sample_weight."
             self.refuse_target("y from 0 to 1", least if least < 0 else greatest, advice)
 
+    def count_observations(self, n_rows: int, weights: Array | None) -> float:
+        """The trials, so that an aggregated log gets the penalty of its rows."""
+        return n_rows if weights is None else float(np.maximum(weights, weights > 0).sum())
+
     def slope_range(self, y: Array) -> tuple[Array, Array]:
         return -y, 1 - y
 

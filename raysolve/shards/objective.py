@@ -82,10 +82,13 @@ class Objective:
         if not self.fit_intercept:
             return params
         params[0] = self._best_constant() - self.stats.mean_offset
-        if self.stats.has_offsets and self.loss.convex:
+        if self.loss.has_kink or (self.stats.has_offsets and self.loss.convex):
             self.leave()
             self.team.tell(Worker.move_to, params)
-            params[0] += self._best_shift().point
+            if self.loss.has_kink:
+                params[0] += subspace.minimise_at_kinks(self._probe, 1 / self.curvature)
+            else:
+                params[0] += self._best_shift().point
         return params
 
     def _best_constant(self) -> Array | float:

@@ -62,6 +62,29 @@ def minimise(probe: Probe, loss: Loss, free: Array, max_steps: int, floor: float
     return Minimum(point, first_loss, False)
 
 
+def minimise_at_kinks(probe: Probe, scale: float) -> float:
+    """A piecewise linear function of one number: bracket its minimum, then cut it by tangents."""
+
+    def tangent(at: float) -> tuple[float, float, float]:
+        value, slope, _ = probe(np.array([at]))
+        return at, value, float(slope[0])
+
+    near = far = tangent(0.0)
+    step = -np.sign(near[2]) * scale
+    while far[2] * step < 0 and np.isfinite(far[1]):
+        near, far, step = far, tangent(far[0] + step), 4 * step
+    for _ in range(_MAX_CUTS):
+        if near[2] * far[2] >= 0:
+            break
+        # Where the two tangents meet. No value can be below theirs there.
+        move = (far[1] - near[1] - far[2] * (far[0] - near[0])) / (near[2] - far[2])
+        middle = tangent(near[0] + move)
+        if middle[1] <= (near[1] + near[2] * move) * (1 + 1e-14):
+            return middle[0]
+        near, far = (middle, far) if middle[2] * near[2] > 0 else (near, middle)
+    return min(near, far, key=lambda each: each[1])[0]
+
+
 def trusted(step: Array, loss: Loss) -> Array:
     return step / max(1.0, np.abs(step).max() / _LONGEST_STEP) if loss.never_flat else step
 

@@ -68,7 +68,7 @@ def assert_loads_as_in_process(source, loss, monkeypatch, reference=None):
     np.testing.assert_allclose(found[1], coef, atol=1e-5)
     assert summary.encoder.to_dict() == expected.encoder.to_dict()
     assert np.array_equal(summary.classes, expected.classes)
-    assert summary.n_weighted_rows == expected.n_weighted_rows
+    assert summary.n_observations == expected.n_observations
     assert abs(shards[0].n_rows - shards[1].n_rows) <= 1
     return shards
 

@@ -37,7 +37,7 @@ class RowSummary(NamedTuple):
     """What some training rows bring to the `Terms`."""
 
     n_rows: int
-    n_weighted_rows: int
+    n_observations: float
     labels: Array | None
     weight_range: tuple[float, float] | None
     sparse: bool
@@ -52,7 +52,7 @@ class RowSummary(NamedTuple):
         labels = [part.labels for part in parts if part.labels is not None]
         return cls(
             sum(part.n_rows for part in parts),
-            sum(part.n_weighted_rows for part in parts),
+            sum(part.n_observations for part in parts),
             np.unique(np.concatenate(labels)) if labels else None,
             (np.min(ranges), np.max(ranges)) if ranges else None,
             any(part.sparse for part in parts),
@@ -77,7 +77,7 @@ class RowBlock(NamedTuple):
             checked_classes(loss, labels)
         return RowSummary(
             len(y),
-            len(y) if weights is None else int(np.count_nonzero(weights)),
+            loss.count_observations(len(y), weights),
             labels,
             None if weights is None else (weights.min(), weights.max()),
             sp.issparse(matrix.X),

@@ -88,7 +88,7 @@ class EncodedSource:
         if rows and not earlier:
             counts = self._column_counts(n_counted) if n_counted else None
             shape = rows.n_rows, encoder.n_features
-            facts = rows.n_weighted_rows, shared.source.offset is not None
+            facts = rows.n_observations, shared.source.offset is not None
             self.summary = DataSummary(shape, counts, terms.classes, encoder, *facts)
         sizes = (part.training.n_rows if part.training else 0 for part in parts)
         self.first_rows = list(accumulate(sizes, initial=0))

@@ -27,6 +27,9 @@ class Replica(NamedTuple):
     posts: Array  # the changes to those in this pass: each thread's, or just one sum for all
     post_weights: Array  # for each private cell, the part of a change to field 0 that is posted
     late: LateWrites | None
+    # Whether field 0 takes proximal steps. One that lands on zero is then taken whole, since a part
+    # of it would leave dust. In any other table a zero is chance, and every change must add up.
+    proximal: bool
 
 
 @inline
@@ -109,8 +112,7 @@ def exchange(replica: Replica, thread: int, cells: int) -> None:
             mine = load(replica.private, index)
             change = mine - load(replica.base, place)
             if field == 0:
-                # Only a proximal step lands on zero, and a part of that step would leave dust.
-                landed = (mine == 0) & (change != 0)
+                landed = replica.proximal & (mine == 0) & (change != 0)
                 change = -current if landed else change * load(replica.post_weights, cell)
             if boards > 1:
                 own = thread * exchanged * fields + place
@@ -129,6 +131,7 @@ def merge(
     bases: Array,
     posts: Array,
     post_weights: Array,
+    proximal: bool,
     start: int,
     stop: int,
 ) -> None:
@@ -147,4 +150,4 @@ def merge(
                         posts[thread, cell, field] = 0.0
                 total += part * (copies[thread, cell, field] - base)
                 size += abs(copies[thread, cell, field])
-            shared[cell, field] = 0.0 if field == 0 and size == 0 else total
+            shared[cell, field] = 0.0 if proximal and field == 0 and size == 0 else total

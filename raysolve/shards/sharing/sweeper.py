@@ -15,7 +15,15 @@ from raysolve.threads import Threads, scratch
 class Sweeper:
     """Keeps the threads' copies of one table, and runs passes over it."""
 
-    def __init__(self, threads: Threads, table: Array, plan: SharingPlan, outputs: int = 1) -> None:
+    def __init__(
+        self,
+        threads: Threads,
+        table: Array,
+        plan: SharingPlan,
+        outputs: int = 1,
+        proximal: bool = False,
+    ) -> None:
+        self._proximal = proximal
         self._threads, self._table, self.plan, self._outputs = threads, table, plan, outputs
         self._cells, fields = plan.private * outputs, table.shape[1]
         self._tier_cells = np.array(plan.tier_ends, np.int64) * outputs
@@ -54,7 +62,8 @@ class Sweeper:
             private[:] = table[: self._cells]
             base[:] = private[: len(base), : base.shape[1]]
             own = table if plan.plain else private
-            return Replica(table, own, base, self._posts, self._post_weights, late), clock.Clock(
+            posting = self._posts, self._post_weights, late, self._proximal
+            return Replica(table, own, base, *posting), clock.Clock(
                 order,
                 plan.batch_size(order.size),
                 rows_ahead,
@@ -78,7 +87,7 @@ class Sweeper:
             total = sum(self._threads.run(lambda t: work(*prepare(t)) or 0.0, plan.threads))
         if self._cells:
             arrays = table, self._copies, self._bases, self._posts, self._post_weights
-            self._threads.split(self._cells, lambda *span: merge(*arrays, *span))
+            self._threads.split(self._cells, lambda *span: merge(*arrays, self._proximal, *span))
         activity = sum(
             (Activity.from_ledger(each, entries_per_update) for each in ledgers), Activity()
         )

@@ -146,7 +146,7 @@ class MemoryState(SolverState):
             plan = SharingPlan.atomic(worker.threads.count)
         else:
             plan = plan_for(worker, settings.sharing, self._table, settings.simulated_threads)
-        self._sweeper = Sweeper(worker.threads, self._table, plan, outputs)
+        self._sweeper = Sweeper(worker.threads, self._table, plan, outputs, proximal=True)
         self._crowding = Crowding(worker, plan.lags(pass_length)) if plan.adds else None
         # Rare features seldom change in two threads at once, so their changes count nearly whole.
         shared = np.minimum(counts[: plan.private, 0] / (4 * plan.threads), 1)
