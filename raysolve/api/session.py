@@ -25,6 +25,10 @@ from raysolve.tracking.records import EpochRecord, RunInfo, Sink
 Ending = tuple[FitState, Verdict]
 
 _NAMED_FEATURES = 3
+_CRUSHED = (
+    "The default L2 penalty keeps the model from making good use of {}, whose units are small "
+    "(a standard deviation of {:.2g}). Set standardize=True, or choose l2 yourself."
+)
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,9 @@ class Session:
                 ending = self._follow(run)
         if self._fell_short and not self._monitoring.internal:
             warnings.warn(ending[1].message, ConvergenceWarning, stacklevel=3)
+        if (crushed := ending[1].crushed) and not self._monitoring.internal:
+            message = _CRUSHED.format(self._named(crushed.slots), crushed.deviation)
+            warnings.warn(message, UserWarning, stacklevel=3)
         return self._result(*ending)
 
     @property
@@ -222,13 +229,16 @@ class Session:
     def _with_names(self, verdict: Verdict) -> Verdict:
         if not verdict.slots:
             return verdict
-        summary, shown = self._executor.summary, np.array(verdict.slots[:_NAMED_FEATURES])
+        message = verdict.message.replace(FEATURES, self._named(verdict.slots))
+        return verdict._replace(message=message, slots=())
+
+    def _named(self, slots: Sequence[int]) -> str:
+        summary, shown = self._executor.summary, np.array(slots[:_NAMED_FEATURES])
         names = summary.reader.feature_names(self._features.order[shown - 1])
         text = ", ".join(name if name.isdigit() else quoted(name) for name in names)
-        if others := len(verdict.slots) - len(names):
+        if others := len(slots) - len(names):
             text += f" and {others} more"
-        text = f"feature {text}" if len(verdict.slots) == 1 else f"features {text}"
-        return verdict._replace(message=verdict.message.replace(FEATURES, text), slots=())
+        return f"feature {text}" if len(slots) == 1 else f"features {text}"
 
     def _params(self, coef: Array, intercept: Any) -> Array:
         return self._features.to_params(coef.reshape(len(coef), -1), np.atleast_1d(intercept))

@@ -16,6 +16,7 @@ from raysolve.losses import LOSSES
 from raysolve.losses.dispatch import loss_terms
 from raysolve.shards.activity import Activity
 from raysolve.shards.centring import NO_CENTRING, centre_columns
+from raysolve.shards.columns.crushing import crushed_columns
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.statistics import Statistics, gather_statistics
 from raysolve.shards.team import Team
@@ -47,7 +48,7 @@ class Engine:
         self._team = team
         self._reset(task, state.record if state else None)
         self._centring = centre_columns(team) if task.fit_intercept else NO_CENTRING
-        stats = gather_statistics(team, task.loss, task.n_slots, task.outputs)
+        stats = gather_statistics(team, task.loss, task.n_slots, task.outputs, task.penalty.scales)
         if state:
             init = state.params if state.is_whole else task.init
             width = state.width if task.loss.has_width else task.loss.width
@@ -157,6 +158,9 @@ class Engine:
         params = self._callers(test.point.params) if whole else None
         self._record = self._next_record(activity, *reached)
         state = self._state(params)
+        if verdict and verdict.converged and self._watched is not None:
+            crushed = crushed_columns(self.objective, test.point.params, self._watched)
+            verdict = verdict._replace(crushed=crushed)
         if verdict is None and (successor := self._successor(hopeless)):
             start = self._best.params  # first, since the workers may be holding them
             self._team.tell(Worker.forget_states)
@@ -176,6 +180,7 @@ class Engine:
         self._settings, self._reports_gradient = task.settings, task.reports_gradient
         self._reports_params, self._unsaved_entries = task.reports_params, 0.0
         self._followed, self._logged = task.followed, task.logged
+        self._watched = None if task.loss.has_kink else task.watched  # see `SmoothingEngine`
         self._last_record_time = time.perf_counter()
         self._untried = usable_solvers(task.loss, task.penalty, task.settings, self._team.size)
         self._record = record or EpochRecord(epoch=0, solver="", objective=np.inf)

@@ -20,6 +20,7 @@ from raysolve.jit import Array
 from raysolve.kernels.passes import margins
 from raysolve.losses import Loss
 from raysolve.losses.dispatch import loss_terms
+from raysolve.shards.columns.crushing import crushed_columns
 from raysolve.shards.team import Team
 from raysolve.shards.worker import SolverState, Worker
 
@@ -57,6 +58,16 @@ class SmoothingEngine:
 
     @np.errstate(all="ignore")
     def step(self) -> Epoch:
+        state, verdict = self._step()
+        if verdict and verdict.converged and self._task.watched is not None:
+            objective, params = self._engine.objective, self._engine.test.point.params
+            if self._width:
+                self._use_width(0.0)
+            crushed = crushed_columns(objective, params, self._task.watched)
+            verdict = verdict._replace(crushed=crushed)
+        return Epoch(state, verdict)
+
+    def _step(self) -> Epoch:
         engine = self._engine
         if not (self._width or engine.solver.support.kinks):
             self._first_round()
@@ -123,10 +134,13 @@ class SmoothingEngine:
         return self._epochs > epochs and not self._engine.solver.second_order
 
     def _smooth(self, width: float, tol: float) -> None:
+        self._use_width(width)
+        self._engine.go_on(tol)
+
+    def _use_width(self, width: float) -> None:
         loss, self._width, self._epochs = replace(self._task.loss, width=width), width, 0
         self._constant = sum(self._team.each(_Smoothing.apply, loss))
         self._engine.objective.use_loss(loss)
-        self._engine.go_on(tol)
 
     # Reporting
 

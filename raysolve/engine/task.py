@@ -8,6 +8,7 @@ import numpy as np
 from raysolve.jit import Array
 from raysolve.losses import Loss
 from raysolve.problem.penalty import Penalty
+from raysolve.shards.columns.crushing import Crushed
 from raysolve.solvers.settings import Settings
 from raysolve.tracking.records import EpochRecord
 
@@ -32,6 +33,7 @@ class Task:
     logged: bool = False  # whether they are drawn as a curve
     # Whether only the penalty's strengths differ from the last task's, whose end is `init`.
     continues: bool = False
+    watched: Array | None = None  # slots that the default L2 might crush; rising
 
 
 class Start(NamedTuple):
@@ -64,6 +66,7 @@ class Verdict(NamedTuple):
     objective: float
     gap: float | None
     slots: tuple[int, ...] = ()  # that the message speaks of
+    crushed: Crushed | None = None
 
 
 class Epoch(NamedTuple):

@@ -47,7 +47,8 @@ def gap_message(relative_gap: float, tol: float) -> str:
 
 
 def _largest_column(objective: Objective) -> tuple[int, float]:
-    sizes = np.sqrt(objective.column_squares[:, 0])  # the intercept's counts towards the usual
+    # The intercept's counts towards the usual.
+    sizes = np.sqrt(objective.column_squares * objective.penalty.metric)[:, 0]
     if sizes.size == 1:
         return 0, 0.0
     slot = 1 + int(sizes[1:].argmax())

@@ -1,14 +1,16 @@
 """What the choice of a method and of its step size depends on, gathered from all shards."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from raysolve.errors import InputError
-from raysolve.jit import Array
+from raysolve.jit import Array, frozen
+from raysolve.kernels.passes import moments
 from raysolve.losses import Loss
 from raysolve.problem.penalty import inner
+from raysolve.shards.shard import Shard
 from raysolve.shards.team import Team
 from raysolve.shards.worker import Worker, add_tuples, targets_and_offsets
 
@@ -75,9 +77,13 @@ class _Sample(NamedTuple):
     entry_shares: Array
 
 
-def gather_statistics(team: Team, loss: Loss, n_slots: int, outputs: int) -> Statistics:
+def gather_statistics(
+    team: Team, loss: Loss, n_slots: int, outputs: int, scales: Array | None = None
+) -> Statistics:
+    """With a penalty's `scales`, these and the shards' norms are of the columns over those."""
+    scales = scales if scales is not None and scales.size > 1 else None
     n_classes = max(outputs, 2) if loss.classifies else 0
-    described = team.each(_describe, loss, n_classes)
+    described = team.each(_describe, loss, n_classes, scales)
     parts, samples, dense, shared, top_counts, threads = zip(*described, strict=True)
     sums = _Sums(*add_tuples(list(parts)))
     if sums.weight == 0:
@@ -121,9 +127,20 @@ def _spread_and_inliers(targets: Array) -> tuple[float, tuple[float, float] | No
     return spread, (centre - limit, centre + limit) if distances.max(initial=0) > limit else None
 
 
+def _scale_norms(worker: Worker, scales: Array) -> None:
+    rows, metric, norms = worker.rows, frozen(1 / scales**2), np.empty(worker.shard.n_rows)
+    worker.threads.over_rows(
+        rows.starts, lambda _, *span: moments.square_norms_in(rows, metric, norms, *span)
+    )
+    worker.shard = replace(worker.shard, square_norms=norms)
+
+
 def _describe(
-    worker: Worker, loss: Loss, n_classes: int
+    worker: Worker, loss: Loss, n_classes: int, scales: Array | None
 ) -> tuple[_Sums, _Sample, bool, bool, int, int]:
+    if scales is not None:
+        scales = worker.local(scales)
+        _scale_norms(worker, scales)
     shard, weights = worker.shard, worker.shard.weights
     targets, offsets = targets_and_offsets(shard, loss)
 
@@ -145,19 +162,26 @@ def _describe(
     of_offsets = (0.0, 0) if offsets is None else (total(offsets), offsets.size)
     sums = _Sums(*sizes, total(targets), classes, total(shard.square_norms), *of_offsets)
     top_count = int(shard.counts[:1000].max(initial=0))
-    sample = _sample(worker, targets[:0] if n_classes else targets)
+    sample = _sample(shard, targets[:0] if n_classes else targets, scales)
     dense, shared = shard.rows.columns is None, shard.shared is not None
     return sums, sample, dense, shared, top_count, worker.threads.count
 
 
-def _sample(worker: Worker, targets: Array) -> _Sample:
-    shard, values = worker.shard, np.atleast_1d(worker.shard.rows.values)
+def _sample_squares(shard: Shard, scales: Array | None) -> Array:
+    (_, columns, values), count = shard.rows, shard.n_entries
     # Steps of the golden ratio fall on no column more than on another.
-    picks = (np.arange(min(_SAMPLE, values.size)) * 0.618034 % 1 * values.size).astype(np.intp)
+    picks = (np.arange(min(_SAMPLE, count)) * 0.618034 % 1 * count).astype(np.intp)
+    entries = np.broadcast_to(values, count)[picks].astype(np.float64)
+    if scales is not None:
+        entries /= scales[1:][picks % shard.counts.size if columns is None else columns[picks]]
+    return entries**2
+
+
+def _sample(shard: Shard, targets: Array, scales: Array | None) -> _Sample:
     if targets.size and shard.weights is not None:
         targets = targets[shard.weights > 0]
     ends = [targets.min(), targets.max()] if targets.size else []
     some = np.concatenate([ends, targets[:: 1 + targets.size // _SAMPLE]])
     edges = (1 << np.arange(shard.counts.size.bit_length())) - 1
     held = np.add.reduceat(shard.counts, edges, dtype=np.float64).cumsum() if edges.size else [1.0]
-    return _Sample(np.square(values[picks], dtype=np.float64), some, np.divide(held, held[-1] or 1))
+    return _Sample(_sample_squares(shard, scales), some, np.divide(held, held[-1] or 1))

@@ -161,18 +161,19 @@ def _margin(
 def _margin_by_thresholds(
     rows: Rows, row: int, penalty: PenaltyTerms, rule: DualRule, replica: Replica, shift: float
 ) -> tuple[float, float, float]:
-    """The features' part of `_margin`, where each has its own L1."""
-    (start, stop), margin, norm, room = span(rows, row), 0.0, 0.0, inf
+    """The features' part of `_margin`, where each has its own factor on L1."""
+    (start, stop), margin, norm, nearest, longest = span(rows, row), 0.0, 0.0, 0.0, 0.0
     for entry in range(start, stop):
         slot, value = entry_at(rows, start, entry)
         pull, scaled = load(replica.private, slot) - shift * value, value * step_of(rule, slot)
-        threshold = l1_at(penalty, slot)
-        excess = soft_threshold(pull, threshold)
-        in_use = 1.0 * (excess != 0)
+        weight = each_or_all(penalty.l1_weights, slot)
+        excess, unit = soft_threshold(pull, penalty.l1 * weight), (weight > 0) / (weight + 1e-300)
+        in_use = 1.0 * (excess != 0 or weight == 0)
         margin += scaled * excess
         norm += scaled * value * in_use
-        room = min(room, (threshold - abs(pull) + in_use * 1e300) / (abs(value) + 1e-300))
-    return margin, norm, room
+        nearest = max(nearest, abs(pull) * unit * (1 - in_use))
+        longest = max(longest, abs(value) * unit)
+    return margin, norm, (penalty.l1 - nearest) / longest
 
 
 @inline

@@ -18,7 +18,7 @@ import numpy as np
 from raysolve.jit import Array
 from raysolve.kernels.passes.products import MAGNITUDE, VALUE
 from raysolve.problem.face import Face
-from raysolve.problem.penalty import Penalty, column, inner
+from raysolve.problem.penalty import Penalty, inner
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.worker import Partial, SolverState, Worker
 from raysolve.solvers import costs
@@ -76,7 +76,7 @@ class _FaceSystem:
         team, slots = objective.team, objective.stats.n_slots
         rounding = sys.float_info.epsilon * (8 + objective.stats.n_rows**0.5)
         # Under L2, what is left of a gradient costs the bound only its square.
-        ridge = self._penalty.l2 * column(self._penalty.weights, slots, 0.0)
+        ridge = self._penalty.l2_by_slot(slots)
         allowed = np.sqrt(2 * ridge * slack / max(1, int(face.free.sum())))
         team.tell(_DualPoint.start)
         step, gain = self._zeros, 0.0

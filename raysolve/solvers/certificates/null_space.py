@@ -51,7 +51,7 @@ def least_norm(objective: Objective, point: Point) -> Array | None:
         free = penalty.absent_from(stats.n_slots) & np.isinf(low[:, 0]) & np.isinf(high[:, 0])
     if not free[1:].any():
         return None
-    units = np.ones((stats.n_slots, 1))
+    units = penalty.scaled(np.ones((stats.n_slots, 1)))
     null = null_component(objective, point.params, np.flatnonzero(free), _all_rows, units)
     return point.params - null if null[1:].any() else None
 

@@ -11,6 +11,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from raysolve.jit import Array
 from raysolve.kernels.rows import Rows
+from raysolve.problem.penalty import Penalty
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.products import as_array
 from raysolve.shards.shard import Shard
@@ -27,7 +28,7 @@ _MOST_GRADIENTS = 150  # that the basis may cost; methods without it seldom need
 
 def row_space_pays(objective: Objective) -> bool:
     stats, penalty = objective.stats, objective.penalty
-    plain_l2 = penalty.smooth and penalty.strongly_convex and penalty.terms.uniform
+    plain_l2 = penalty.smooth and penalty.strongly_convex and penalty.is_elastic_net
     wide = stats.dense and stats.n_slots > _WIDE * stats.n_rows + 1 and objective.team.size == 1
     cheap = _basis_cost(stats) < _MOST_GRADIENTS * costs.gradient_pass(stats)
     return wide and plain_l2 and cheap and stats.mean_square_norm > 0
@@ -44,13 +45,18 @@ class RowSpace:
         self._triangle = as_array(shard.rows)[self._pivots]
         team = LocalTeam([shard], whole.team.threads)
         stats = gather_statistics(team, whole.loss, shard.n_slots, whole.stats.outputs)
-        self._objective = Objective(team, stats, whole.loss, whole.penalty, whole.fit_intercept)
+        self._objective = Objective(team, stats, whole.loss, self._ridge, whole.fit_intercept)
         self._solver = make_solver(self._objective)
+
+    @property
+    def _ridge(self) -> Penalty:
+        """The basis is that of the scaled rows, so it needs no scales of its own."""
+        return Penalty(l2=self._whole.penalty.l2)
 
     def advance(self, point: Point) -> tuple[Point, bool]:
         """The optimum, in one epoch. Also, that another would not help."""
         objective, solver, tol = self._objective, self._solver, self._solver.settings.tol
-        objective.use_penalty(self._whole.penalty)
+        objective.use_penalty(self._ridge)
         self._whole.measure(point.params)
         start = objective.measure(self._reduced(point.params))
         point, idle = solver.restart(start) or start, 0
@@ -74,7 +80,8 @@ class RowSpace:
         factors[self._pivots] = solve_triangular(
             self._triangle, params[1:], trans="T", lower=True, check_finite=False
         )
-        whole = np.array(self._whole.team.total(stats.n_slots, _sum_of_rows, factors))
+        whole = self._whole.team.total(stats.n_slots, _sum_of_rows, factors)
+        whole = whole * self._whole.penalty.metric
         whole[0] = params[0] + self._objective.target_centre
         return whole
 
@@ -93,20 +100,20 @@ def _reduced_shard(worker: Worker) -> tuple[Shard, Array]:
 
 class _Basis(SolverState):
     def __init__(self, worker: Worker) -> None:
-        self.rows, self.pivots = worker.shard.once(
-            "row space", lambda: _rows_in_their_basis(worker)
-        )
+        key = "row space", worker.penalty.scales.tobytes()
+        self.rows, self.pivots = worker.shard.once(key, lambda: _rows_in_their_basis(worker))
 
 
 def _rows_in_their_basis(worker: Worker) -> tuple[Array, Array]:
-    X, threads = as_array(worker.rows), worker.threads
+    X, threads, scales = as_array(worker.rows), worker.threads, worker.penalty.scales[1:]
     starts = range(0, X.shape[1], _BLOCK_COLUMNS)
 
     def products(thread: int) -> Array:
         total = np.zeros((len(X), len(X)))
         for start in starts[thread :: threads.count]:
             if not threads.cancelled[0]:
-                block = X[:, start : start + _BLOCK_COLUMNS].astype(np.float64, copy=False)
+                part = slice(start, start + _BLOCK_COLUMNS)
+                block = X[:, part] / scales[part] if scales.size else np.asarray(X[:, part], float)
                 total += block @ block.T
         return total
 

@@ -65,8 +65,7 @@ class Newton(Solver):
         return self.objective.point(point.params, point.loss, point.gradient)
 
     def solve_ahead(self, point: Point, strengths: Array) -> list[Point]:
-        terms = self.penalty.terms
-        if not (self.objective.loss.quadratic and terms.uniform) or terms.group_of.size:
+        if not (self.objective.loss.quadratic and self.penalty.is_elastic_net):
             return []
         return least_squares_path(self.objective, self._hessians, point, strengths)
 
