@@ -81,12 +81,37 @@ def floats(name: str, values: Any) -> Array:
 
 def one_for_each(name: str, values: Any, size: int, what: str) -> Array:
     """A vector with one entry for each row or feature. A single column counts as one."""
-    array = np.asarray(values)
+    # As an array of strings, every entry would take the room of the longest.
+    is_text = isinstance(values, list | tuple) and all(type(each) is str for each in values)
+    array = np.asarray(values, object if is_text else None)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.shape != (size,):
         raise InputError(f"{name} has shape {array.shape}, but X has {size} {what}")
     return array
+
+
+def label_lengths(name: str, labels: Any, limit: int) -> None:
+    """Before they become an array, in which every label takes the room of the longest."""
+    kind = getattr(getattr(labels, "dtype", None), "kind", "O")
+    if kind not in "OUT" or (kind == "U" and labels.dtype.itemsize <= 4 * limit):
+        return
+    if isinstance(labels, np.ndarray) and kind != "O":
+        lengths = np.strings.str_len(labels).ravel()
+    else:
+        cells = np.asarray(labels, object).ravel().tolist()
+        lengths = np.array([len(cell) if isinstance(cell, str) else 0 for cell in cells], int)
+    if (too_long := lengths > limit).any():
+        first = int(too_long.argmax())
+        problem = too_long_for_a_label(int(lengths[first]), limit)
+        raise InputError(f"{name} at position {first} {problem}")
+
+
+def too_long_for_a_label(length: int, limit: int) -> str:
+    return (
+        f"has {length:,} characters, over the limit of {limit:,} for a label. Every row would take "
+        "that much memory. Correct it, or raise max_label_length."
+    )
 
 
 def finite(name: str, values: Array) -> Array:

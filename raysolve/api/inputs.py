@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from raysolve import checks, data
 from raysolve.blas import serial_blas
 from raysolve.cluster.options import ClusterOptions, Request
 from raysolve.data.matrix import Matrix, as_matrix, checked_matrix
+from raysolve.data.source import MAX_LABEL_LENGTH
 from raysolve.engine.executor import (
     Executor,
     LocalExecutor,
@@ -21,7 +23,7 @@ from raysolve.engine.executor import (
 )
 from raysolve.errors import InputError
 from raysolve.losses import Loss
-from raysolve.losses.targets import checked_classes, distinct_labels, encoded_targets
+from raysolve.losses.targets import LabelCounts, checked_classes, encoded_targets
 from raysolve.model.offsets import check_offset
 from raysolve.model.predictor import row_values
 from raysolve.threads import Threads, available_cores
@@ -121,6 +123,15 @@ def _threads_for(X: Any, n_threads: int | None) -> Threads:
     return Threads(n_threads or default_threads(entries, available_cores()))
 
 
+def with_label_limit(X: Any, y: Any, limit: int) -> Any:
+    """Refuse a label in `y` that is too long, and have a source do so for its own."""
+    if isinstance(X, data.Source) and limit != MAX_LABEL_LENGTH:
+        X = replace(X, max_label_length=limit)
+    if y is not None:
+        checks.label_lengths("y", y, X.max_label_length if isinstance(X, data.Source) else limit)
+    return X
+
+
 def stays_remote(X: Any, given: data.RowValues) -> bool:
     """Whether workers can read this data for themselves: none of it is in the caller's memory."""
     lazy = isinstance(X, data.Source) and not data.is_frame(X.frame)
@@ -162,7 +173,7 @@ def labelled(
     if weights is not None:
         unit = weight_unit(weights.min(), weights.max())
         weights = None if unit is None else weights / unit
-    classes = checked_classes(loss, distinct_labels(y)) if loss.classifies else None
+    classes = checked_classes(loss, LabelCounts.of(y)) if loss.classifies else None
     values = data.RowValues(encoded_targets(loss, y, classes), weights, offsets)
     return TrainingSet(matrix, values, classes, encoder, n_observations)
 

@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from raysolve import checks
+from raysolve.api.inputs import with_label_limit
 from raysolve.api.options import checked_fit_options
 from raysolve.api.penalty import PenaltyOptions
 from raysolve.api.planning import open_fit
+from raysolve.data.source import MAX_LABEL_LENGTH
 from raysolve.engine.executor import LocalExecutor
+from raysolve.losses.targets import MAX_CLASSES
 from raysolve.options import declared
 from raysolve.shards.centring import centre_columns
 from raysolve.shards.objective import Objective
@@ -74,6 +77,8 @@ def inspect(
     fit_intercept: bool = True,
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    max_classes: int = MAX_CLASSES,
+    max_label_length: int = MAX_LABEL_LENGTH,
     n_threads: int | None = None,
     **penalty: Any,
 ) -> Inspection:
@@ -82,6 +87,7 @@ def inspect(
     for name in penalty:
         checks.choice("argument of inspect", name, declared(PenaltyOptions))
     options = checked_fit_options(arguments)
+    X = with_label_limit(X, y, options.model.max_label_length)
     chosen_loss = replace(options.loss, width=1.0)
     with open_fit(X, y, options._replace(loss=chosen_loss)) as (executor, features, task):
         assert isinstance(executor, LocalExecutor)

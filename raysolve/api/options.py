@@ -12,8 +12,10 @@ from raysolve import checks
 from raysolve.api.penalty import PenaltyOptions
 from raysolve.cluster.options import ClusterOptions
 from raysolve.data import RowValues
+from raysolve.data.source import MAX_LABEL_LENGTH
 from raysolve.errors import InputError
 from raysolve.losses import LOSSES, Loss, loss_from
+from raysolve.losses.targets import MAX_CLASSES
 from raysolve.options import checked_values, option
 from raysolve.solvers import SOLVERS
 from raysolve.solvers.settings import Settings
@@ -46,6 +48,8 @@ class ModelOptions:
         None, "path", None, "A weight for each row, for data with no such column."
     )
     offset: Any = option(None, None, None)  # the command line has that of `read`
+    max_classes: int = option(MAX_CLASSES, "count", checks.count, "Refuse more classes.")
+    max_label_length: int = option(MAX_LABEL_LENGTH, None, checks.count)  # as with `offset`
 
     def row_values(self, y: Any) -> RowValues:
         return RowValues(y, self.sample_weight, self.offset)

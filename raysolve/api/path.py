@@ -13,10 +13,12 @@ from raysolve.api.options import ValidationOptions, checked, checked_fit_options
 from raysolve.api.session import Monitoring, Session
 from raysolve.api.validation import open_validated_fit
 from raysolve.cluster.options import ClusterOptions
+from raysolve.data.source import MAX_LABEL_LENGTH
 from raysolve.engine.executor import Executor
 from raysolve.engine.task import Task, finish
 from raysolve.errors import InputError
 from raysolve.jit import Array
+from raysolve.losses.targets import MAX_CLASSES
 from raysolve.model.result import Result
 from raysolve.options import declared
 from raysolve.problem.penalty import Penalty, column
@@ -78,6 +80,8 @@ def path(
     fit_intercept: bool = True,
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    max_classes: int = MAX_CLASSES,
+    max_label_length: int = MAX_LABEL_LENGTH,
     n_threads: int | None = None,
     n_workers: int | str | None = None,
     cluster: ClusterOptions | None = None,

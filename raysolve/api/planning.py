@@ -17,6 +17,7 @@ from raysolve.engine.executor import Executor
 from raysolve.engine.fingerprint import problem_fingerprint
 from raysolve.engine.task import Task
 from raysolve.errors import InputError
+from raysolve.losses.targets import check_class_count
 from raysolve.model.result import Result
 from raysolve.model.retraining import carried_over
 from raysolve.shards.columns.spreads import column_spreads
@@ -62,6 +63,7 @@ def plan_fit(
     usable_solvers(loss, penalty, settings, n_workers if isinstance(n_workers, int) else n_shards)
     classes = summary.classes
     outputs = len(classes) if classes is not None and loss.targets == "classes" else 1
+    check_class_count(outputs, options.model.max_classes)
     features = features or order_features(summary.column_counts, summary.shape, penalty, threads)
     init, fit_intercept = options.start.init, options.model.fit_intercept
     if isinstance(init, Result):

@@ -16,6 +16,8 @@ from raysolve.api.session import Monitoring, Session
 from raysolve.api.sinks import sinks_for
 from raysolve.api.validation import open_validated_fit
 from raysolve.cluster.options import ClusterOptions
+from raysolve.data.source import MAX_LABEL_LENGTH
+from raysolve.losses.targets import MAX_CLASSES
 from raysolve.model.result import Result
 from raysolve.tracking.records import EpochRecord
 
@@ -39,6 +41,8 @@ def solve(
     fit_intercept: bool = True,
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    max_classes: int = MAX_CLASSES,
+    max_label_length: int = MAX_LABEL_LENGTH,
     init: Any = None,
     solver: str = "auto",
     step_size: float | Literal["auto", "theory"] = "auto",
@@ -105,6 +109,8 @@ def solve(
     offset : array, optional
         A fixed term of each row's margin, such as the logarithm of an exposure. The model then
         needs one to predict, too. For a column, see `read`.
+    max_classes, max_label_length : int
+        More classes, and labels of more characters, are refused before memory is spent on them.
     init : Result, array or (coef, intercept), optional
         Where to start, unless the empty model is better. A `Result`'s features and classes are
         matched by name, so the data may have gained, lost or reordered some.

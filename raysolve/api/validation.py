@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from raysolve import data
-from raysolve.api.inputs import in_memory, stays_remote
+from raysolve.api.inputs import in_memory, stays_remote, with_label_limit
 from raysolve.api.options import FitOptions, ValidationOptions
 from raysolve.api.planning import PlannedFit, open_fit
 from raysolve.data.matrix import as_matrix
@@ -59,6 +59,7 @@ def open_validated_fit(
     X: Any, y: Any, options: FitOptions, asked: ValidationOptions, seed: int | None
 ) -> Iterator[tuple[PlannedFit, Validation | None]]:
     """`open_fit`, and the rows that are held out of it. `seed` is as the caller gave it."""
+    X = with_label_limit(X, y, options.model.max_label_length)
     held_out, holdout = asked.validation, None
     if fraction := asked.validation_fraction:
         # Without a seed the split is still always the same, so that a checkpoint can resume.

@@ -269,13 +269,6 @@ def check_width(width: int, max_features: int, name: str) -> None:
         )
 
 
-def too_long_for_a_label(length: int, limit: int) -> str:
-    return (
-        f"has {length:,} characters, over the limit of {limit:,} for a label. Every row would take "
-        "that much memory. Correct it, or raise max_label_length."
-    )
-
-
 def _check_count(option: str, value: Any, least: int = 1) -> None:
     if not isinstance(value, Integral) or not least <= int(value) < 2**62:
         raise InputError(f"{option} must be a whole number, at least {least}, not {value!r}")

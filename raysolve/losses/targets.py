@@ -1,6 +1,8 @@
 """The targets that each kind of loss takes, and the form in which kernels take them."""
 
-from typing import Any
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +10,9 @@ from raysolve import checks
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses.base import Loss
+
+MAX_CLASSES = 10_000
+_LISTED_LABELS = 10
 
 
 def distinct_labels(y: Array) -> Array:
@@ -22,7 +27,7 @@ def distinct_labels(y: Array) -> Array:
         kinds = set(map(type, y))
         if any(issubclass(kind, str) for kind in kinds) and len(kinds) > 1:
             raise InputError("y mixes text with missing values or numbers")
-        plain = np.array(y.tolist())
+        plain = np.array(list(set(y)) if kinds == {str} else y.tolist())
         if plain.dtype.kind == "O":
             raise InputError("y has missing labels, or labels that are neither numbers nor text")
         return distinct_labels(plain)
@@ -31,7 +36,30 @@ def distinct_labels(y: Array) -> Array:
     return np.array(np.unique(y).tolist()) if y.dtype.kind == "T" else np.unique(y)
 
 
-def checked_classes(loss: Loss, labels: Array) -> Array:
+class LabelCounts(NamedTuple):
+    labels: Array  # distinct and sorted
+    counts: Array  # of their rows
+
+    @classmethod
+    def of(cls, y: Array) -> "LabelCounts":
+        labels = distinct_labels(y)
+        if len(labels) == 2:
+            first = np.count_nonzero(y == labels[0])
+            return cls(labels, np.array([first, y.size - first]))
+        if y.dtype.kind in "OT":
+            counts = Counter(y.tolist())
+            return cls(labels, np.array([counts[label] for label in labels.tolist()]))
+        return cls(labels, np.bincount(np.searchsorted(labels, y)))
+
+    @classmethod
+    def joined(cls, parts: Sequence["LabelCounts"]) -> "LabelCounts":
+        labels, counts = map(np.concatenate, zip(*parts, strict=True))
+        distinct, places = np.unique(labels, return_inverse=True)
+        return cls(distinct, np.bincount(places, counts).astype(np.int64))
+
+
+def checked_classes(loss: Loss, found: LabelCounts) -> Array:
+    labels = found.labels
     if len(labels) < 2:
         raise InputError(f"y has only one class, {labels[0].item()!r}; a classifier needs two")
     if labels.dtype.kind == "f" and len(labels) > 2 and (labels != labels.round()).any():
@@ -41,10 +69,39 @@ def checked_classes(loss: Loss, labels: Array) -> Array:
         )
     if loss.targets == "binary" and len(labels) > 2:
         raise InputError(
-            f"y has {len(labels)} classes, but the {loss.name} loss takes two. "
-            "Use loss='multinomial', or loss='squared' for a regression."
+            f"y has {len(labels):,} classes, but the {loss.name} loss takes two. Its rows have "
+            f"{_with_counts(*found)}. {_advice(labels)}"
         )
     return labels
+
+
+def check_class_count(count: int, limit: int) -> None:
+    if count > limit:
+        raise InputError(
+            f"y has {count:,} classes, over the limit of {limit:,}. Each takes memory for every "
+            "row and feature. Is it an id, or a number for loss='squared'? Otherwise raise "
+            "max_classes."
+        )
+
+
+def shown_label(label: Any) -> str:
+    return repr(label[:47] + "..." if isinstance(label, str) and len(label) > 50 else label)
+
+
+def _with_counts(labels: Array, counts: Array) -> str:
+    commonest = np.argsort(-counts, kind="stable")[:_LISTED_LABELS]
+    listed = ", ".join(f"{shown_label(labels[k].item())} ({counts[k]:,})" for k in commonest)
+    rest = len(labels) - len(commonest)
+    return f"{listed} and {rest:,} more" if rest else listed
+
+
+def _advice(labels: Array) -> str:
+    first_spelling: dict[str, str] = {}
+    for label in labels.tolist() if labels.dtype.kind == "U" else ():
+        other = first_spelling.setdefault(label.strip().casefold(), label)
+        if other != label:
+            return f"If {shown_label(other)} and {shown_label(label)} are one, spell them alike."
+    return "Correct any stray label, or use loss='multinomial', or loss='squared' for a regression."
 
 
 def encoded_targets(loss: Loss, y: Any, classes: Array | None) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import Loss
-from raysolve.losses.targets import distinct_labels, encoded_targets
+from raysolve.losses.targets import distinct_labels, encoded_targets, shown_label
 
 
 def checked_targets(loss: Loss, y: Array, classes: Array | None) -> Array:
@@ -20,7 +20,9 @@ def checked_targets(loss: Loss, y: Array, classes: Array | None) -> Array:
         unknown = set(distinct_labels(y).tolist()) - set(classes.tolist())
         if unknown:
             known = ", ".join(map(repr, classes[:10].tolist()))
-            raise InputError(f"the label {min(unknown)!r} is not one of the model's: {known}")
+            raise InputError(
+                f"the label {shown_label(min(unknown))} is not one of the model's: {known}"
+            )
     return encoded_targets(loss, y, classes)
 
 

@@ -64,3 +64,14 @@ def test_a_config_settles_them_and_scoring_has_its_own_flags(cli, refusal):
     Path("us.csv").write_text("city,day\nZürich,5/2/2024\n", "utf-8")
     assert cli("predict job.model us.csv --date-order mdy").lines == ["yes"]
     assert "1 of 1 rows have a category" in cli("predict job.model us.csv --date-order dmy").err
+
+
+def test_the_limits_on_labels_are_flags(cli, refusal):
+    Path("a.csv").write_text(f"x,y\n1,no\n2,{'y' * 1001}\n")
+    Path("b.csv").write_text("x,y\n1,no\n2,yes\n3,Yes\n4,no\n")
+    for command in ("train", "inspect"):
+        assert "line 3" in refusal(f"{command} a.csv --target y")
+        cli(f"{command} a.csv --target y --max-label-length 1001")
+        assert "'no' (2), 'Yes' (1), 'yes' (1)" in refusal(f"{command} b.csv --target y")
+        limited = f"{command} b.csv --target y --loss multinomial --max-classes 2"
+        assert "over the limit of 2" in refusal(limited)

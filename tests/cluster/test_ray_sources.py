@@ -108,6 +108,14 @@ def test_workers_read_cells_and_warn_as_one_process_does(nodes, tmp_path, monkey
     on_workers = {"n_workers": 2, "n_threads": 1}
     with pytest.raises(raysolve.InputError, match=r"r\.csv, line 2: 'NA'.*is missing"):
         raysolve.solve(raysolve.read(path, target="y"), **on_workers)
+    kept = raysolve.read(path, target="y", missing_labels="keep")
+    with pytest.raises(raysolve.InputError, match=r"'NA' \(300\), 'no' \(151\), 'yes' \(150\)"):
+        raysolve.solve(kept, **on_workers)
+    with (
+        pytest.warns(raysolve.DataWarning, match="code page"),
+        pytest.raises(raysolve.InputError, match="3 classes, over the limit of 2"),
+    ):
+        raysolve.solve(kept, loss="multinomial", max_classes=2, **on_workers)
     source = raysolve.read(path, target="y", categorical="size", missing_labels="drop")
 
     def outcome(**cores):

@@ -145,12 +145,17 @@ def _loaded(unread: LabelledData, dataset: data.Dataset, loss: Loss) -> Labelled
 def fit_arguments(options: Options, rows: LabelledData) -> dict[str, Any]:
     """What `solve` needs to know of the objective, the method and the cluster."""
     arguments = options.given(OBJECTIVE, METHOD) | feature_arguments(options, rows.encoder)
-    arguments |= rows.arguments
+    arguments |= rows.arguments | label_limit(options)
     if options.init:
         arguments["init"] = load(options.init)
     if cluster := options.given(CLUSTER):
         arguments["cluster"] = ClusterOptions(**cluster)
     return arguments
+
+
+def label_limit(options: Options) -> dict[str, int]:
+    """It is an option of the files, but `solve` checks the labels that were read from them too."""
+    return {"max_label_length": options.max_label_length} if options.max_label_length else {}
 
 
 def report_repairs(repairs: data.Repairs, name: str, encoder: data.Encoder) -> None:

@@ -57,7 +57,7 @@ def _is_model(path: str) -> bool:
 def _inspect_data(options: Options, json: bool) -> None:
     rows = inputs.load_rows(options)
     arguments = options.given(OBJECTIVE) | feature_arguments(options, rows.encoder)
-    arguments |= rows.arguments | {"n_threads": options.n_threads}
+    arguments |= rows.arguments | inputs.label_limit(options) | {"n_threads": options.n_threads}
     arguments.pop("loss_width", None)
     found = inspect_problem(rows.X, rows.y, **arguments)
     assert rows.encoder

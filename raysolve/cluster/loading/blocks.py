@@ -13,7 +13,7 @@ from raysolve.engine.executor import row_digest
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import Loss
-from raysolve.losses.targets import checked_classes, distinct_labels, encoded_targets
+from raysolve.losses.targets import LabelCounts, checked_classes, encoded_targets
 from raysolve.model.metrics import checked_targets
 from raysolve.threads import Threads
 
@@ -38,7 +38,7 @@ class RowSummary(NamedTuple):
 
     n_rows: int
     n_observations: float
-    labels: Array | None
+    labels: LabelCounts | None
     weight_range: tuple[float, float] | None
     sparse: bool
     constants: frozenset[float | None]  # of each block that has entries
@@ -53,7 +53,7 @@ class RowSummary(NamedTuple):
         return cls(
             sum(part.n_rows for part in parts),
             sum(part.n_observations for part in parts),
-            np.unique(np.concatenate(labels)) if labels else None,
+            LabelCounts.joined(labels) if labels else None,
             (np.min(ranges), np.max(ranges)) if ranges else None,
             any(part.sparse for part in parts),
             frozenset().union(*(part.constants for part in parts)),
@@ -72,8 +72,8 @@ class RowBlock(NamedTuple):
 
     def summary(self, loss: Loss) -> RowSummary:
         matrix, (y, weights, _), _ = self
-        labels = distinct_labels(y) if loss.classifies else None
-        if labels is not None and len(labels) > _MANY_LABELS:
+        labels = LabelCounts.of(y) if loss.classifies else None
+        if labels and len(labels.counts) > _MANY_LABELS:
             checked_classes(loss, labels)
         return RowSummary(
             len(y),

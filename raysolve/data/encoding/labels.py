@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from raysolve.checks import too_long_for_a_label
 from raysolve.data.encoder import LABEL_DTYPES, LabelType
 from raysolve.data.encoding.missing_labels import (
     NA_IS_MISSING,
@@ -18,7 +19,7 @@ from raysolve.data.encoding.missing_labels import (
 from raysolve.data.formats.number_syntax import MISSING, NUMBERS, CellType
 from raysolve.data.formats.raw_column import MAX_DISTINCT, Profile, RawColumn
 from raysolve.data.messages import BadCell
-from raysolve.data.source import Source, too_long_for_a_label
+from raysolve.data.source import Source
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 

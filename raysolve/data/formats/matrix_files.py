@@ -4,7 +4,7 @@ import io
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
 from tokenize import TokenError
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from raysolve.data.csr import narrowed
 from raysolve.data.formats.detection import Layout, layout_of
-from raysolve.data.messages import quoted
+from raysolve.data.messages import quoted, row_place
 from raysolve.data.source import MAX_FEATURES, MAX_LINE_BYTES, check_width
 from raysolve.data.storage.files import File
 from raysolve.data.storage.finding import find_file
@@ -68,14 +68,16 @@ def matrix_of(file: File, layout: Layout, max_features: int) -> Any:
 
 
 def vector_cells(file: File, what: str) -> "RawColumn":
-    from raysolve.data.formats.raw_column import label_cells
+    import pyarrow as pa
+
+    from raysolve.data.formats.raw_column import RawColumn, label_cells
 
     layout = layout_of(file)
     if layout.format not in ("svmlight", "csv"):
         vector = as_vector(_stored_array(file, layout, MAX_FEATURES), file.name)
         return label_cells(vector, file.name, what)
-    lines = np.array(_content(file, layout).rstrip().split(b"\n"), dtype=bytes)
-    return replace(label_cells(lines, file.name, what), typed=False)
+    lines = pa.array(_content(file, layout).rstrip().split(b"\n"), pa.large_binary())
+    return RawColumn(what, lines, partial(row_place, file.name, 0), typed=False)
 
 
 def as_vector(array: Any, name: str) -> Array:
