@@ -49,12 +49,18 @@ def _spoilt_numbers(levels: Sequence[str]) -> str | None:
     """Too many cells hold a word such as "refused" for the column to count as numbers."""
     if len(levels) <= FEW_LEVELS:
         return None
-    kinds = classify(pa.array(levels, TEXT), Notation())[0]
-    words = np.flatnonzero(~np.isin(kinds, [*NUMBERS, *MISSING])).tolist()
+    if len(_words(levels[:FEW_LEVELS])) > _FEW_WORDS:  # spares a look at a million ids
+        return None
+    words = _words(levels)
     if not 0 < len(words) <= _FEW_WORDS:
         return None
     return (
-        f"holds numbers and {', '.join(quoted(levels[k]) for k in words)}, so it becomes "
+        f"holds numbers and {', '.join(map(quoted, words))}, so it becomes "
         f"{len(levels):,} categories. Empty the cells that are missing numbers, or name the "
         "column in categorical or drop."
     )
+
+
+def _words(levels: Sequence[str]) -> list[str]:
+    texts = pa.array(levels, TEXT)
+    return texts.filter(~np.isin(classify(texts, Notation())[0], [*NUMBERS, *MISSING])).to_pylist()

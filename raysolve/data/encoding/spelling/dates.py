@@ -59,6 +59,8 @@ _FORMS: list[tuple[re.Pattern[str], DateOrder | None]] = [
 ]
 # As likely a number, a version or a code, unless the column is known to hold dates.
 _DOUBTFUL = re.compile(r"\d{8}|(\d[-.]\d\d?|\d\d[-.]\d)[-.]\d\d")
+# Days from one to another, as in April 17-23 and 1-2/10.
+_RANGE = re.compile(r"[a-z]+\.? \d\d?[-/]\d\d|\d\d?-\d\d?[./]\d+\.?")
 
 
 class WrittenDate(NamedTuple):
@@ -88,9 +90,11 @@ def written_date(text: str, *, expected: bool = True) -> WrittenDate | None:
         return None
     if not text.isascii():
         text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+    if _RANGE.fullmatch(text := text.lower()):
+        return None
     for form, order in _FORMS:
-        if (found := form.fullmatch(text.lower())) and (time := _time(found)) is not None:
-            separator = "" if order else found.string[found.end(1)]
+        if (found := form.fullmatch(text)) and (time := _time(found)) is not None:
+            separator = "" if order else text[found.end(1)]
             return WrittenDate((found[1], found[2], found[3]), order, separator, time)
     return None
 
