@@ -22,7 +22,7 @@ def labelled(write):
 @pytest.mark.parametrize(
     "labels",
     [
-        *(f"no|yes|{na}" for na in ["NA", "N/A", "#N/A", "NaN", "NULL", r"\N", "?", ".", ""]),
+        *(f"no|yes|{na}" for na in ["NA", "N/A", "#N/A", "NaN", "Null", "na", r"\N", "?", ".", ""]),
         *('"no"|"yes"|NA', '"DE"|"FR"|NA', '"NA"|DE|NA', 'no| "yes"| NA', "M|F|NA", "DE|FR|N/A"),
         *("TRUE|FALSE|NA", "0|1|NA", "0.5|1.5|-", '"0"|"1"|"NA"'),
     ],

@@ -15,8 +15,8 @@ from raysolve.data.messages import BadCell
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 
-# Not None, nor a dash: those are classes as often as not.
-_NA = rf"{NOT_AVAILABLE}|\?|\.|#NULL!|n\.a\.|N\.A\."
+# Not None, Na or a dash: those are classes as often as not.
+_NA = rf"{NOT_AVAILABLE}|na|NAN|\?|\.|(?i:n/a|n\.a\.|null|#null!|<null>|\(null\))"
 _PLACE_CODE = re.compile("[A-Z]{2}|AMER|APAC|EMEA|LATAM")
 
 NEEDS_LABEL = (
