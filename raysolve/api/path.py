@@ -1,17 +1,19 @@
 """`raysolve.path`"""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from raysolve import checks
-from raysolve.api.options import ValidationOptions, checked, checked_fit_options
+from raysolve.api.options import PathName, ValidationOptions, checked, checked_fit_options
+from raysolve.api.planning import PlannedFit
 from raysolve.api.session import Monitoring, Session
-from raysolve.api.validation import open_validated_fit
+from raysolve.api.validation import Validation, open_validated_fit
 from raysolve.cluster.options import ClusterOptions
 from raysolve.data.source import MAX_LABEL_LENGTH
 from raysolve.engine.executor import Executor
@@ -19,45 +21,48 @@ from raysolve.engine.task import Task, finish
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses.targets import MAX_CLASSES
+from raysolve.model.path.result import RegularizationPath
 from raysolve.model.result import Result
-from raysolve.options import declared
+from raysolve.options import declared, option
 from raysolve.problem.penalty import Penalty, column
 from raysolve.shards.feature_order import FeatureOrder
 from raysolve.solvers.settings import Settings
+from raysolve.tracking.folder import checked_folder
 from raysolve.tracking.records import EpochRecord
+
+if TYPE_CHECKING:
+    from raysolve.model.path.log import PathLog
 
 # No ridge penalty zeroes everything, so its path starts where this much L1 would, as in glmnet.
 _RIDGE_L1_RATIO = 1e-3
 _MISSES = 3  # in a row, after which the solver is no longer asked to solve ahead
 
 
+def _checked_strengths(name: str, strengths: ArrayLike) -> Array:
+    grid = checks.finite(name, checks.floats(name, strengths))
+    if grid.ndim != 1 or not grid.size or grid.min() <= 0:
+        raise InputError(f"{name} must be a list of positive numbers")
+    return -np.sort(-grid)
+
+
 @dataclass(frozen=True, eq=False)
-class RegularizationPath(Sequence[Result]):
-    """A sequence of results, one for each of `strengths`, from the strongest penalty down."""
+class PathOptions:
+    strengths: Array | None = option(
+        None, "numbers", _checked_strengths, "The strengths to fit. By default a geometric series."
+    )
+    n_strengths: int = option(30, "count", checks.count, "How many strengths that series has.")
+    min_ratio: float | None = option(
+        None, "number", checks.positive, "Its last over its first: 0.001, or 0.01 on wide data."
+    )
+    l1_ratio: float | None = option(
+        None, "number", checks.number, "L1's share of a strength. By default 1, or 0 with groups."
+    )
 
-    strengths: Array
-    results: tuple[Result, ...]
-
-    @property
-    def coefs(self) -> Array:
-        """The coefficients, with a row for each strength."""
-        return np.stack([result.coef for result in self.results])
-
-    @property
-    def intercepts(self) -> Array:
-        return np.array([result.intercept for result in self.results])
-
-    def __len__(self) -> int:
-        return len(self.results)
-
-    @overload
-    def __getitem__(self, index: int) -> Result: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> Sequence[Result]: ...
-
-    def __getitem__(self, index: int | slice) -> Result | Sequence[Result]:
-        return self.results[index]
+    def __post_init__(self) -> None:
+        if (self.l1_ratio or 0) > 1:
+            raise InputError(f"l1_ratio must be from 0 to 1, but it is {self.l1_ratio}")
+        if (self.min_ratio or 0) >= 1:
+            raise InputError(f"min_ratio must be below 1, but it is {self.min_ratio}")
 
 
 def path(
@@ -87,6 +92,7 @@ def path(
     cluster: ClusterOptions | None = None,
     validation: Any = None,
     validation_fraction: float | None = None,
+    log_dir: PathName | None = None,
     callback: Callable[[EpochRecord], object] | None = None,
     **settings: Any,
 ) -> RegularizationPath:
@@ -107,6 +113,8 @@ def path(
         By default 1, or 0 with groups.
     l2 : float
         A fixed L2 penalty at every strength.
+    log_dir : path or URI, optional
+        Where to write the coefficients, the scores and each fit for TensorBoard.
     **settings
         `solver`, `tol`, `max_epochs`, `seed` and the method settings.
 
@@ -115,57 +123,101 @@ def path(
     arguments = {**locals(), **settings}
     for name in settings:
         checks.choice("argument of path", name, declared(Settings))
-    ratio = float(groups is None) if l1_ratio is None else checks.number("l1_ratio", l1_ratio)
-    if ratio > 1:
-        raise InputError(f"l1_ratio must be from 0 to 1, but it is {ratio}")
-    l2, n_strengths = checks.number("l2", l2), checks.count("n_strengths", n_strengths)
-    if min_ratio is not None and not checks.number("min_ratio", min_ratio, positive=True) < 1:
-        raise InputError(f"min_ratio must be below 1, but it is {min_ratio}")
-    grid = None if strengths is None else _checked_strengths(strengths)
+    folder = None if log_dir is None else checked_folder(log_dir)
+    with open_path(X, y, arguments) as session, path_log(folder, session.strengths) as log:
+        found = session.fit(log=log)
+        if log:
+            log.finish(found)
+    return found
 
-    grouped = groups is not None and ratio < 1
 
-    def at(strength: float) -> tuple[float, float, float]:
-        """`l1`, `l2` and `group_penalty`."""
+@contextmanager
+def open_path(X: Any, y: Any, arguments: Mapping[str, Any]) -> Iterator["PathSession"]:
+    """A path that is ready to run, from the arguments of `path`."""
+    asked, l2 = checked(PathOptions, arguments), checks.number("l2", arguments.get("l2", 0.0))
+    has_groups = arguments.get("groups") is not None
+    ratio = float(not has_groups) if asked.l1_ratio is None else asked.l1_ratio
+
+    def at(strength: float) -> dict[str, float]:
         rest = strength * (1 - ratio)
-        return (strength * ratio, l2, rest) if grouped else (strength * ratio, l2 + rest, 0.0)
+        ridge, group = (0.0, rest) if has_groups else (rest, 0.0)
+        return {"l1": strength * ratio, "l2": l2 + ridge, "group_penalty": group}
 
-    arguments["l1"], arguments["l2"], arguments["group_penalty"] = at(1.0)
-    options, asked = checked_fit_options(arguments), checked(ValidationOptions, arguments)
-    with open_validated_fit(X, y, options, asked, settings.get("seed")) as (fit, held_out):
-        (executor, features, task), summary = fit, fit.executor.summary
-        if grid is None:
-            largest = _zeroing_strength(executor, features, task)
-            smallest = min_ratio or (1e-2 if summary.shape[1] > summary.shape[0] else 1e-3)
-            grid = largest * np.geomspace(1, smallest, n_strengths)
-        terms = np.array([at(strength) for strength in grid.tolist()])
-        results: list[Result] = []
-        misses = 0
-        while len(results) < len(grid):
-            lasso, ridge, group = terms[len(results)].tolist()
+    options = checked_fit_options({**arguments, **at(1.0)})
+    held_out, seed = checked(ValidationOptions, arguments), arguments.get("seed")
+    with open_validated_fit(X, y, options, held_out, seed) as (fit, validation):
+        if (strengths := asked.strengths) is None:
+            n_rows, n_features = fit.executor.summary.shape
+            smallest = asked.min_ratio or (1e-2 if n_features > n_rows else 1e-3)
+            strengths = _zeroing_strength(*fit) * np.geomspace(1, smallest, asked.n_strengths)
+        terms = np.array([list(at(strength).values()) for strength in strengths.tolist()])
+        yield PathSession(fit, strengths, terms, validation, arguments.get("callback"))
+
+
+def path_log(log_dir: Any, strengths: Array) -> AbstractContextManager["PathLog | None"]:
+    if log_dir is None:
+        return nullcontext()
+    from raysolve.model.path.log import PathLog  # loads tensorboardX
+
+    return closing(PathLog(checked_folder(log_dir), strengths))
+
+
+@dataclass(frozen=True, eq=False)
+class PathSession:
+    planned: PlannedFit
+    strengths: Array
+    terms: Array  # `l1`, `l2` and `group_penalty` at each strength
+    validation: Validation | None
+    callback: Callable[[EpochRecord], object] | None
+
+    def fit(
+        self,
+        on_result: Callable[[int, Result], object] | None = None,
+        log: "PathLog | None" = None,
+        internal: bool = False,
+    ) -> RegularizationPath:
+        """If `internal`, only the end of each fit is scored, and the caller has to warn."""
+        results, scored = [], []
+        for index, result in enumerate(self._results(internal)):
+            results.append(result)
+            if self.validation:
+                scored.append(self.validation.evaluate(result.coef, result.intercept))
+            if log:
+                log.add(index, result)
+            if on_result:
+                on_result(index, result)
+        if not scored:
+            return RegularizationPath(self.strengths, tuple(results))
+        scores = {k: np.array([each.metrics[k] for each in scored]) for k in scored[0].metrics}
+        errors = np.array([each.standard_error for each in scored])
+        return RegularizationPath(self.strengths, tuple(results), scores, errors)
+
+    def _results(self, internal: bool) -> Iterator[Result]:
+        (executor, features, task), done, misses = self.planned, 0, 0
+        each_epoch = None if internal else self.validation
+        while done < len(self.terms):
+            lasso, ridge, group = self.terms[done].tolist()
             penalty = replace(task.penalty, l1=lasso, l2=ridge, group_strength=group)
-            monitoring = Monitoring(time.perf_counter(), callback=callback, validation=held_out)
+            monitoring = Monitoring(
+                time.perf_counter(),
+                callback=self.callback,
+                validation=each_epoch,
+                internal=internal,
+            )
             session = Session(executor, features, replace(task, penalty=penalty), monitoring)
-            results.append(session.fit())
-            ahead = terms[len(results) :, :2]
+            results = [session.fit(stacklevel=5)]
+            ahead = self.terms[done + 1 :, :2]
             if results[-1].converged and len(ahead) and misses < _MISSES:
                 epochs = session.run.solve_ahead(ahead)
                 results += map(session.result_ahead, epochs, ahead.tolist())
                 misses = 0 if epochs else misses + 1
-            last = results[-1]
+            yield from results
+            last, done = results[-1], done + len(results)
             coef = last.coef.reshape(last.n_features, -1)
             init = features.to_params(coef, np.atleast_1d(last.intercept))
             task = replace(task, init=init, continues=True)
             if task.loss.width is None:
                 task = replace(task, loss=replace(task.loss, width=last.settings["loss_width"]))
-    return RegularizationPath(grid, tuple(results))
-
-
-def _checked_strengths(strengths: ArrayLike) -> Array:
-    grid = checks.finite("strengths", checks.floats("strengths", strengths))
-    if grid.ndim != 1 or not grid.size or grid.min() <= 0:
-        raise InputError("strengths must be a list of positive numbers")
-    return -np.sort(-grid)
 
 
 def _zeroing_strength(executor: Executor, features: FeatureOrder, task: Task) -> float:

@@ -72,7 +72,7 @@ class Session:
         self._checkpointer: Checkpointer | None = None
         self._fell_short = False  # of the tolerance, without having been told to stop
 
-    def fit(self) -> Result:
+    def fit(self, stacklevel: int = 3) -> Result:
         ending: Ending | None = None
 
         def close(sink: Sink) -> None:
@@ -93,7 +93,7 @@ class Session:
                 self._announce()
                 ending = self._follow(run)
         if self._fell_short and not self._monitoring.internal:
-            warnings.warn(ending[1].message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(ending[1].message, ConvergenceWarning, stacklevel=stacklevel)
         if (crushed := ending[1].crushed) and not self._monitoring.internal:
             message = _CRUSHED.format(self._named(crushed.slots), crushed.deviation)
             warnings.warn(message, UserWarning, stacklevel=3)
@@ -149,7 +149,7 @@ class Session:
         if monitoring.optimum is not None:
             late["suboptimality"] = record.objective - monitoring.optimum
         if monitoring.validation:
-            late["validation"] = monitoring.validation.measure(*self._model(state.params))
+            late["validation"] = monitoring.validation.evaluate(*self._model(state.params)).metrics
         late["seconds"] = self._earlier_seconds + time.perf_counter() - monitoring.started
         return record
 

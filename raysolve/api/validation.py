@@ -17,7 +17,7 @@ from raysolve.engine.executor import DataSummary
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import Loss
-from raysolve.model.metrics import checked_targets, metrics
+from raysolve.model.metrics import Evaluation, checked_targets, evaluation
 from raysolve.model.offsets import check_offset, offset_reader
 from raysolve.model.prediction import margins_of
 from raysolve.model.predictor import row_values
@@ -29,7 +29,7 @@ class Validation(Protocol):
     metric: str  # the one that early stopping follows
     repairs: data.Repairs
 
-    def measure(self, coef: Array, intercept: Any) -> dict[str, float]: ...
+    def evaluate(self, coef: Array, intercept: Any) -> Evaluation: ...
 
 
 class LocalValidation:
@@ -49,9 +49,9 @@ class LocalValidation:
             y, self._weights, self._offsets = values.checked(n_rows)
             self._targets = checked_targets(loss, y, summary.classes)
 
-    def measure(self, coef: Array, intercept: Any) -> dict[str, float]:
+    def evaluate(self, coef: Array, intercept: Any) -> Evaluation:
         margins = margins_of(self._X, coef, intercept, self._offsets)
-        return metrics(self._loss, margins, self._targets, self._weights)
+        return evaluation(self._loss, margins, self._targets, self._weights)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ import typer
 
 from raysolve.cli.commands.compile import compile_kernels
 from raysolve.cli.commands.inspect import inspect
+from raysolve.cli.commands.path import path
 from raysolve.cli.commands.predict import evaluate, predict
 from raysolve.cli.commands.scale import report, scale
 from raysolve.cli.commands.train import train
@@ -21,7 +22,7 @@ _FAILED, _BAD_INPUT = 1, 2
 _UsageError: Any = typer.BadParameter.__base__
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
-for command in (train, predict, evaluate, inspect, scale, report):
+for command in (train, path, predict, evaluate, inspect, scale, report):
     app.command()(command)
 app.command("compile")(compile_kernels)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import Loss
 from raysolve.losses.targets import distinct_labels, encoded_targets, shown_label
+
+_TERM_BEHIND = {"rmse": "square", "error_rate": "accuracy"}
 
 
 def checked_targets(loss: Loss, y: Array, classes: Array | None) -> Array:
@@ -26,6 +28,12 @@ def checked_targets(loss: Loss, y: Array, classes: Array | None) -> Array:
     return encoded_targets(loss, y, classes)
 
 
+class Evaluation(NamedTuple):
+    n_rows: int
+    metrics: dict[str, float]
+    standard_error: float  # of the loss's own metric
+
+
 @dataclass(frozen=True)
 class Tally:
     """Weighted sums over some rows, which give every metric but the AUC."""
@@ -36,6 +44,8 @@ class Tally:
     mean: float = 0.0  # of a regression's targets
     spread: float = 0.0  # their sum of squares about it
     weighted: bool = False
+    own: str = ""  # the sum behind the loss's own metric
+    moments: Any = 0.0  # of its terms: the sums of their powers 0, 1 and 2, by squared weights
 
     @classmethod
     def of(cls, loss: Loss, margins: Array, targets: Array, weights: Array | None) -> "Tally":
@@ -43,10 +53,13 @@ class Tally:
             return float(np.sum(values if weights is None else values * weights))
 
         weight = float(len(targets) if weights is None else weights.sum())
-        sums = {name: total(terms) for name, terms in _terms(loss, margins, targets).items()}
+        terms = _terms(loss, margins, targets)
+        sums = {name: total(each) for name, each in terms.items()}
         mean = total(targets) / weight if weight and not loss.classifies else 0.0
         spread = 0.0 if loss.classifies else total((targets - mean) ** 2)
-        return cls(len(targets), weight, sums, mean, spread, weights is not None)
+        own = _TERM_BEHIND.get(loss.metric, loss.metric)
+        moments = _moments(terms[own], weights)
+        return cls(len(targets), weight, sums, mean, spread, weights is not None, own, moments)
 
     def __add__(self, other: "Tally") -> "Tally":
         if not (self.n_rows and other.n_rows):
@@ -62,10 +75,23 @@ class Tally:
             self.mean + share * step,
             self.spread + other.spread + self.weight * share * step**2,
             self.weighted,
+            self.own,
+            self.moments + other.moments,
         )
 
-    def metrics(self, pairs: Iterable["Pairs"] = ()) -> dict[str, float]:
+    def evaluation(self, pairs: Iterable["Pairs"]) -> Evaluation:
         """`pairs` are those of consecutive ranges of margins, from the lowest."""
+        return Evaluation(self.n_rows, self._metrics(pairs), self._standard_error())
+
+    @np.errstate(all="ignore")
+    def _standard_error(self) -> float:
+        """Of a weighted mean of independent rows, and of its root by the delta method."""
+        mean = self.sums[self.own] / self.weight
+        scatter = np.maximum(self.moments @ [mean * mean, -2 * mean, 1], 0)
+        error = np.sqrt(scatter * self.n_rows / (self.n_rows - 1)) / self.weight
+        return float(error / (2 * mean**0.5) if self.own == "square" and mean else error)
+
+    def _metrics(self, pairs: Iterable["Pairs"]) -> dict[str, float]:
         if not self.weight:
             raise InputError("sample_weight is zero for every row")
         means = {name: total / self.weight for name, total in self.sums.items()}
@@ -125,14 +151,21 @@ class Scorecard:
             hits, misses = (side if weights is None else weights * side for side in sides)
             self.ranked.append((margins, hits, misses))
 
-    def metrics(self) -> dict[str, float]:
-        return self.tally.metrics([Ranking.joined(self.ranked).pairs()])
+    def evaluation(self) -> Evaluation:
+        return self.tally.evaluation([Ranking.joined(self.ranked).pairs()])
 
 
-def metrics(loss: Loss, margins: Array, targets: Array, weights: Array | None) -> dict[str, float]:
+def evaluation(loss: Loss, margins: Array, targets: Array, weights: Array | None) -> Evaluation:
     card = Scorecard(loss)
     card.add(margins, targets, weights)
-    return card.metrics()
+    return card.evaluation()
+
+
+@np.errstate(all="ignore")
+def _moments(terms: Array, weights: Array | None) -> Array:
+    weights = np.ones(len(terms)) if weights is None else weights
+    weighted = weights * terms
+    return np.array([np.sum(weights**2), np.sum(weights * weighted), np.sum(weighted**2)])
 
 
 def _terms(loss: Loss, margins: Array, targets: Array) -> dict[str, Array]:

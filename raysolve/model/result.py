@@ -11,7 +11,7 @@ from raysolve.data.storage import locate, refusing
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import loss_from
-from raysolve.model.metrics import checked_targets, metrics
+from raysolve.model.metrics import checked_targets, evaluation
 from raysolve.model.predictor import Columns, Kind, Predictor, row_values
 from raysolve.model.scoring import Scorer
 from raysolve.model.storage import read_model, write_model
@@ -143,9 +143,9 @@ class Result:
         source, loss = data.as_source(X), loss_from(self.settings)
         if source and y is None and sample_weight is None:
             scorer = self._scorer(source, offset, **cores)
-            evaluation = scorer.evaluate()
+            metrics = scorer.evaluate().metrics
             scorer.repairs.warn(source.name)
-            return evaluation.metrics
+            return metrics
         _refuse_given(cores, "read(...) or a table with its own target and weights")
         predictor = self._predictor.for_rows(source, offset)
         values = data.RowValues(y, sample_weight, predictor.offsets)
@@ -157,7 +157,7 @@ class Result:
             raise InputError("evaluate needs y")
         margins = predictor.answers(X, "margin", values.offsets)
         y, weights, _ = values.checked(len(margins))
-        return metrics(loss, margins, checked_targets(loss, y, self.classes), weights)
+        return evaluation(loss, margins, checked_targets(loss, y, self.classes), weights).metrics
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a path or a URI. An earlier file stays whole until the new one is."""

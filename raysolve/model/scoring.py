@@ -3,20 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from raysolve import data
 from raysolve.errors import InputError
 from raysolve.jit import Array
+from raysolve.model.metrics import Evaluation
 from raysolve.model.prediction_folder import PredictionFolder
 from raysolve.model.predictor import Columns, Predictor
-
-
-class Evaluation(NamedTuple):
-    n_rows: int
-    metrics: dict[str, float]
 
 
 class Scorer(ABC):
@@ -56,7 +52,7 @@ class LocalScorer(Scorer):
 
     def evaluate(self) -> Evaluation:
         card = self._predictor.scorecard(self.batches(), self.repairs)
-        return Evaluation(card.tally.n_rows, card.metrics())
+        return card.evaluation()
 
     def collect(self, columns: Columns) -> Any:
         """An array, or with columns to keep an Arrow table."""

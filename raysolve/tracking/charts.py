@@ -24,6 +24,7 @@ class LineStyle:
 
 
 GUIDE = LineStyle("#999999", (2, 2))
+FAINT = LineStyle("#cfcfcf")  # for the many lines behind the named ones
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,14 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Mark:
+    """A vertical line."""
+
+    x: float
+    label: str = ""
+
+
+@dataclass(frozen=True)
 class Chart:
     title: str
     x_label: str
@@ -44,6 +53,8 @@ class Chart:
     lines: Sequence[Line]
     x_scale: Scale = "linear"
     y_scale: Scale = "linear"
+    marks: Sequence[Mark] = ()
+    legend_beside: bool = False  # where lines may fill the whole chart
 
     @property
     def has_data(self) -> bool:

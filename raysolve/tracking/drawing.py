@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import PurePath
 from typing import IO, Any
@@ -14,10 +15,10 @@ from matplotlib.figure import Figure
 
 from raysolve.data.storage import Location
 from raysolve.errors import InputError
-from raysolve.tracking.charts import GUIDE, Chart, Line, Scale
+from raysolve.tracking.charts import FAINT, GUIDE, Chart, Line, LineStyle, Scale
 
 _FORMATS = "png", "svg", "pdf"
-_WIDTH, _HEIGHT, _COLUMNS = 4.4, 3.2, 3
+_WIDTH, _HEIGHT, _LEGEND_WIDTH, _COLUMNS = 4.4, 3.2, 1.8, 3
 _MOST_MARKERS = 30
 _STYLE: list[Any] = [
     "default",
@@ -53,8 +54,10 @@ def save_charts(charts: Sequence[Chart], file: IO[bytes], kind: str) -> None:
         raise InputError("there is nothing to plot, since no fit reached the target")
     columns = min(len(charts), _COLUMNS)
     rows = math.ceil(len(charts) / columns)
-    with style.context(_STYLE):
-        figure = Figure((_WIDTH * columns, _HEIGHT * rows), layout="constrained")
+    width = _WIDTH * columns + _LEGEND_WIDTH * any(chart.legend_beside for chart in charts)
+    with style.context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a feature may be in any script
+        figure = Figure((width, _HEIGHT * rows), layout="constrained")
         for place, chart in enumerate(charts, 1):
             _draw(chart, figure.add_subplot(rows, columns, place))
         figure.savefig(file, format=kind, dpi=110)
@@ -78,14 +81,23 @@ def _draw(chart: Chart, axes: Axes) -> None:
     axes.set(title=chart.title, xlabel=chart.x_label, ylabel=chart.y_label)
     if chart.x_scale == "log from zero":
         axes.set_xscale("symlog", linthresh=1, linscale=0.5)
+    if chart.x_scale == "log":
+        axes.set_xscale("log")
+        places = {x for line in chart.lines for x in line.x} | {mark.x for mark in chart.marks}
+        if len(places) == 1:  # matplotlib would warn
+            axes.set_xlim(min(places) / 3, max(places) * 3)
     if chart.y_scale == "log":
         axes.set_yscale("log")
     for line in chart.lines:
         _draw_line(line, axes)
+    for number, mark in enumerate(chart.marks, 1):
+        dashes = LineStyle.numbered(0, number).dashes
+        axes.axvline(mark.x, color="#555555", dashes=dashes, linewidth=1, label=mark.label)
     if any(any(line.hollow) for line in chart.lines):
         axes.plot([], [], "o", color="#666666", markerfacecolor="white", label="oversubscribed")
-    if any(line.label for line in chart.lines):
-        axes.legend()
+    if any(line.label for line in chart.lines) or any(mark.label for mark in chart.marks):
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1.5}
+        axes.legend(**beside if chart.legend_beside else {})
     if chart.y_scale == "from zero":
         axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
     _label_ticks(axes.xaxis, chart.x_scale)
@@ -93,13 +105,13 @@ def _draw(chart: Chart, axes: Axes) -> None:
 
 
 def _draw_line(line: Line, axes: Axes) -> None:
-    colour, guide = line.style.colour, line.style == GUIDE
+    colour, guide = line.style.colour, line.style in (GUIDE, FAINT)
     axes.plot(
         line.x,
         line.y,
         color=colour,
         dashes=line.style.dashes,
-        label=line.label,
+        label=_shown(line.label),
         linewidth=1 if guide else 1.6,
         marker="" if guide or len(line.x) > _MOST_MARKERS else "o",
         markersize=5 if line.hollow or line.ranges else 2.5,
@@ -110,6 +122,11 @@ def _draw_line(line: Line, axes: Axes) -> None:
     for x, y, hollow in zip(line.x, line.y, line.hollow, strict=False):
         if hollow:
             axes.plot(x, y, "o", color=colour, markerfacecolor="white", markersize=6)
+
+
+def _shown(label: str) -> str:
+    """matplotlib hides a label that starts with an underscore, and SVG forbids controls."""
+    return re.sub(r"^(?=_)|[\0-\x1f\x7f-\x9f\ufffe\uffff]", " ", label)
 
 
 def _label_ticks(axis: Axis, scale: Scale) -> None:

@@ -41,6 +41,11 @@ class EventFile:
         entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
         self.add(Summary(value=entries), step, when)
 
+    def add_picture(self, tag: str, png: bytes, step: int) -> None:
+        width, height = struct.unpack_from(">II", png, 16)
+        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
+        self.add(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+
     def flush(self) -> None:
         self._file.flush()
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from problems import planned, small
+from sklearn.linear_model import PoissonRegressor
 from sklearn.metrics import mean_poisson_deviance
 from test_model_file import FIXTURES
 
@@ -101,6 +102,37 @@ def test_a_column_and_a_matrixs_entry_or_file_are_the_array(file, tmp_path):
     expected = fingerprint(ENCODED, y, offset=offset)
     assert [fingerprint(source, None) for source in sources] == [expected] * 3
     assert fingerprint(raysolve.read(tmp_path / "all.npz"), None) == fingerprint(ENCODED, y)
+
+
+def test_a_log_exposure_fits_as_scikit_learn_does_rates_weighted_by_exposure(file):
+    exposure = np.exp(POLICIES.log_exposure)
+    peer = PoissonRegressor(alpha=0.02 / exposure.mean(), solver="newton-cholesky", tol=1e-13)
+    peer.fit(ENCODED, POLICIES.claims / exposure, exposure)
+    source, exact = raysolve.read(file, **COLUMNS), {"loss": "poisson", "tol": 1e-13}
+    for model in (
+        raysolve.solve(source, l2=0.02, **exact),
+        raysolve.path(source, strengths=[1, 0.02], l1_ratio=0, **exact)[1],
+        raysolve.load(FIXTURES / "offset-model-v2.raysolve"),
+    ):
+        np.testing.assert_allclose(model.predict(POLICIES), peer.predict(ENCODED) * exposure, 1e-6)
+
+
+def test_a_path_starts_where_the_offset_and_the_intercept_just_suffice():
+    usual = np.exp(OFFSET) * Y.sum() / np.exp(OFFSET).sum()
+    (first,) = raysolve.path(X, Y, loss="poisson", offset=OFFSET, n_strengths=1).strengths
+    assert first == pytest.approx(np.abs(X.T @ (usual - Y)).max() / len(Y), rel=1e-6)
+
+
+def test_a_cached_optimum_belongs_to_its_offset():
+    for offset in (None, OFFSET, -OFFSET):
+        fit = raysolve.solve(X, Y, offset=offset, optimum="auto", tol=1e-10, **POISSON)
+        assert fit.history[-1].suboptimality == pytest.approx(0, abs=1e-9)
+
+
+def test_scale_keeps_the_column(by_column, file):
+    source = raysolve.read(file, **COLUMNS)
+    study = raysolve.scale(source, threads=[1], repeats=1, solver="newton", **POISSON)
+    assert study.optimum == pytest.approx(by_column.objective)
 
 
 def test_predictions_and_scores_include_the_offset(by_array):

@@ -8,6 +8,8 @@ from scipy.special import softmax
 
 import raysolve
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*unseen in training")
+
 
 def day(seed, cities, rows=400):
     rng = np.random.default_rng(seed)
@@ -83,6 +85,17 @@ def test_svmlight_features_go_by_their_indices(tmp_path):
     _, narrow, _ = start_of(raysolve.read(tmp_path / "narrow.svm"), model)
     assert wide.ravel().tolist() == [0, *model.coef, 0, 0]
     assert narrow.ravel().tolist() == model.coef[:2].tolist()
+
+
+def test_vectors_go_by_position_and_bags_by_name():
+    def listed(table, size):
+        vectors = np.column_stack([table.price, table.age, table.price**2])[:, :size].tolist()
+        tags = table[["city", "size"]].to_numpy().tolist()
+        return pd.DataFrame({"vector": vectors, "tags": tags, "y": table.y})
+
+    model = raysolve.solve(raysolve.read(listed(YESTERDAY, 2), target="y"), loss="squared")
+    found = margins_at_start(raysolve.read(listed(TODAY, 3), target="y"), model)
+    np.testing.assert_allclose(found, model.predict(listed(TODAY, 2)), atol=1e-12)
 
 
 def graded(table, labels):

@@ -7,6 +7,7 @@ import raysolve
 from raysolve.cli.commands.inputs import loss_of, source_of
 from raysolve.cli.options.config import read_config
 from raysolve.cli.options.flags import flag_name, gather
+from raysolve.cli.options.panels import PATH
 from raysolve.cli.options.values import Options
 
 ROOT = Path(__file__).parents[2]
@@ -24,11 +25,12 @@ def test_every_argument_of_the_library_is_an_option():
     assert arguments - set(Options.model_fields) == {"X", "y", "paths", "callback", "cluster"}
 
 
-def test_every_option_is_a_documented_flag_of_train(cli, monkeypatch):
+def test_every_option_is_a_documented_flag_of_train_or_path(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
-    help_text, manual = cli("train --help").out, (ROOT / "docs/command-line.md").read_text()
+    manual = (ROOT / "docs/command-line.md").read_text()
+    of_train, of_path = cli("train --help").out, cli("path --help").out
     for name in Options.model_fields.keys() - {"data"}:
-        assert flag_name(name)[2:] in help_text
+        assert flag_name(name)[2:] in (of_path if name in PATH.options else of_train)
         assert f"`{name}`" in manual
 
 

@@ -75,8 +75,8 @@ def test_workers_read_trade_and_score_offsets(nodes, sales, file, tmp_path):
         arguments = {"n_workers": n_workers, "n_threads": 1, "validation_fraction": 0.3, "l2": 0.1}
         with open_session(source, None, tol=1e-12, **arguments) as session:
             model, executor = session.fit(), session._executor
-            scores = session.validation.measure(np.linspace(-1, 1, 5), -4.0)
-            found[n_workers] = executor.digest(), scores, model.objective
+            _, scores, error = session.validation.evaluate(np.linspace(-1, 1, 5), -4.0)
+            found[n_workers] = executor.digest(), scores | {"error": error}, model.objective
             shards = ray.get(executor._stored.shards) if n_workers else []
     assert found[2][0] == found[None][0]
     assert found[2][1] == pytest.approx(found[None][1], rel=1e-12)
@@ -100,6 +100,22 @@ def test_workers_start_from_a_model_whose_features_were_in_another_order(nodes, 
     model = raysolve.solve(raysolve.read(sales[sales.columns[::-1]], **COLUMNS), tol=1e-12)
     source, arguments = raysolve.read(file, **COLUMNS), {"solver": "kromagnon", **WORKERS}
     assert raysolve.solve(source, init=model, **arguments).n_epochs == 1
+
+
+@pytest.mark.parametrize(
+    "scoring", ["--validation-fraction=0.3", pytest.param("--folds=2", marks=pytest.mark.sweep)]
+)
+def test_the_path_command_chooses_as_in_process(nodes, file, tmp_path, capfd, scoring):
+    line = ["path", str(file), "--target=sold", "--drop=id,amount", "--n-strengths=4", scoring]
+    line += [f"--model={tmp_path / 'model'}", "--plot=none", "--tol=1e-10", "--json"]
+    found = []
+    for cores in ([], ["--workers=2", "--threads=1"]):
+        assert run([*line, *cores]) == 0
+        found.append(json.loads(capfd.readouterr().out))
+    assert found[1]["settings"]["n_workers"] == 2
+    for here, there in zip(found[0]["path"], found[1]["path"], strict=True):
+        assert there["validation"]["log_loss"] == pytest.approx(here["validation"]["log_loss"])
+        assert there["standard_error"] == pytest.approx(here["standard_error"], rel=1e-4)
 
 
 def test_predictions_are_written_in_order(nodes, sales, file, model, tmp_path, no_parsing_here):

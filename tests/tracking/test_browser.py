@@ -41,6 +41,8 @@ def runs(problem, optimum, tmp_path_factory):
     study = {"threads": [1, 2], "delays": [10], "simulated_threads": [4]}
     raysolve.scale(*problem, solver="asaga", **study, log_dir=root / "scale")
     shutil.rmtree(root / "scale" / "fits")
+    raysolve.path(*problem, n_strengths=8, validation_fraction=0.3, log_dir=root / "path")
+    shutil.rmtree(root / "path" / "fits")
     return root, results
 
 

@@ -89,7 +89,7 @@ def evaluate(model: Model, paths: Data, json: Json = False, **flags: Any) -> Non
     result = load(model)
     scorer = _scorer(result, paths, flags)
     with stdout_reserved():
-        n_rows, metrics = scorer.evaluate()
+        n_rows, metrics, _ = scorer.evaluate()
     _report(scorer, result)
     if json:
         emit_json({"n_samples": n_rows, **metrics})

@@ -92,7 +92,8 @@ def _fit(
     with open_session(rows.named, rows.y, callback=progress.epoch, **arguments) as session:
         result, validation = session.fit(), session.validation
         try:
-            scores = validation.measure(result.coef, result.intercept) if validation else None
+            model = result.coef, result.intercept
+            scores = validation.evaluate(*model).metrics if validation else None
         except ClusterError as error:  # the model is worth more than its scores
             say(f"The held-out rows could not be scored: {error}")
             scores = None

@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from raysolve.api.path import path as fit_path
 from raysolve.api.solve import solve
 from raysolve.cli.options.panels import Panel
 from raysolve.cli.options.syntax import UNSET
@@ -22,7 +23,7 @@ Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 
 DEFAULTS = {
     name: parameter.default
-    for function in (read, solve, ClusterOptions)
+    for function in (read, fit_path, solve, ClusterOptions)
     for name, parameter in inspect.signature(function).parameters.items()
 }
 

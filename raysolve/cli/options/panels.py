@@ -15,6 +15,7 @@ from raysolve.api.options import (
     StartOptions,
     ValidationOptions,
 )
+from raysolve.api.path import PathOptions
 from raysolve.api.penalty import PenaltyOptions
 from raysolve.cluster.options import ClusterOptions
 from raysolve.options import Option, declared
@@ -84,5 +85,12 @@ OUTPUTS = _panel(
     OutputOptions,
     model=Option("path", "Where to save the model. By default NAME.model, after the input."),
 )
+PATH = _panel(
+    "Choosing the strength",
+    PathOptions,
+    folds=Option("count", "How many folds, if no rows are held out. By default 5."),
+    rule=Option("text", "best, or 1se for the strongest penalty within a standard error of that."),
+    plot=Option("path", "Where to draw: .png, .svg, .pdf or none. By default NAME.path.png."),
+)
 
-PANELS = FILES, COLUMNS, FEATURES, OBJECTIVE, METHOD, CORES, CLUSTER, VALIDATION, OUTPUTS
+PANELS = FILES, COLUMNS, FEATURES, OBJECTIVE, METHOD, CORES, CLUSTER, VALIDATION, OUTPUTS, PATH

@@ -53,6 +53,7 @@ SYNTAXES = {
     "text": Syntax(_Text | None, "TEXT", "one word or name"),
     "switch": Syntax(bool | None, "", "true or false"),
     "number": Syntax(float | None, "NUMBER", "a number"),
+    "numbers": Syntax(Annotated[list[float] | None, _Listed], "A,B", "a list of numbers"),
     "count": Syntax(_Whole | None, "N", "a whole number"),
     "number or auto": Syntax(float | Literal["auto"] | None, "NUMBER", "a number or auto"),
     "count or auto": Syntax(_Whole | Literal["auto"] | None, "N", "a whole number or auto"),

@@ -16,10 +16,10 @@ from raysolve.cluster.sources.shared import SharedSource, require_ray_data
 from raysolve.cluster.supervisor import Supervisor
 from raysolve.errors import InputError
 from raysolve.jit import Array
-from raysolve.model.metrics import Pairs, Tally
+from raysolve.model.metrics import Evaluation, Pairs, Tally
 from raysolve.model.prediction_folder import PredictionFolder
 from raysolve.model.predictor import Columns, Predictor
-from raysolve.model.scoring import Evaluation, Scorer
+from raysolve.model.scoring import Scorer
 
 
 class RemoteValidation:
@@ -30,10 +30,10 @@ class RemoteValidation:
         self._supervisor.run(rows.actors)
         self.metric, self.repairs = rows.terms.loss.metric, rows.repairs
 
-    def measure(self, coef: Array, intercept: Any) -> dict[str, float]:
-        def attempt() -> dict[str, float]:
+    def evaluate(self, coef: Array, intercept: Any) -> Evaluation:
+        def attempt() -> Evaluation:
             self._rows.actors()
-            return _scored(self._rows.shared, Share.validate, coef, intercept)[0].metrics
+            return _scored(self._rows.shared, Share.validate, coef, intercept)[0]
 
         return self._supervisor.run(attempt)
 
@@ -109,8 +109,8 @@ def _scored(
     if not tally.n_rows:
         raise InputError(f"{shared.source.name} has no rows")
     margins = np.concatenate([score.margins for score in scores])
-    metrics = tally.metrics(_ranked_pairs(shared, margins) if margins.size else ())
-    return Evaluation(tally.n_rows, metrics), data.Repairs.total(each.repairs for each in scores)
+    evaluation = tally.evaluation(_ranked_pairs(shared, margins) if margins.size else ())
+    return evaluation, data.Repairs.total(each.repairs for each in scores)
 
 
 def _ranked_pairs(shared: SharedSource, sample: Array) -> list[Pairs]:

@@ -56,10 +56,10 @@ def _of_table(new: TableEncoder, old: TableEncoder) -> Iterator[Array]:
         earlier, first = terms[key]
         if isinstance(term, OneHot) and isinstance(earlier, OneHot):
             yield _shifted(_categories(term, earlier, names, levels), first)
-        elif isinstance(earlier, Vector):  # in a vector of another size, positions may have moved
-            yield first + np.arange(width) if earlier.size == width else np.full(width, -1)
-        else:
-            yield np.array([first])
+        else:  # by position
+            places = np.arange(width)
+            size = earlier.size if isinstance(earlier, Vector) else 1
+            yield np.where(places < size, first + places, -1)
     if _seeds(new) & _seeds(old):
         yield _shifted(_buckets(new.hash_width, old.hash_width), old.offsets[-1])
     else:
