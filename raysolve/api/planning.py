@@ -8,15 +8,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from raysolve.api.inputs import checked_init, open_executor
 from raysolve.api.options import FitOptions, PathName
 from raysolve.api.penalty import checked_penalty, standardized
 from raysolve.data import Holdout
+from raysolve.data.encoder import Numeric, TableEncoder
 from raysolve.engine.checkpoint import CheckpointFolder
-from raysolve.engine.executor import Executor
+from raysolve.engine.executor import DataSummary, Executor
 from raysolve.engine.fingerprint import problem_fingerprint
 from raysolve.engine.task import Task
 from raysolve.errors import InputError
+from raysolve.jit import Array
 from raysolve.losses.targets import check_class_count
 from raysolve.model.result import Result
 from raysolve.model.retraining import carried_over
@@ -75,7 +79,21 @@ def plan_fit(
     if options.penalty.standardize:
         spreads = executor.survey(features, task, partial(column_spreads, n_slots=task.n_slots))
         task = replace(task, penalty=standardized(penalty, spreads, fit_intercept))
+    elif options.penalty.l2 == "auto" and penalty.l2 and loss.convex:
+        task = replace(task, watched=_numeric_slots(summary, features))
     return PlannedFit(executor, features, task)
+
+
+def _numeric_slots(summary: DataSummary, features: FeatureOrder) -> Array | None:
+    """Those of a table's numbers. In a matrix, those of the columns that most rows hold."""
+    if isinstance(encoder := summary.encoder, TableEncoder):
+        terms = zip(encoder.terms, encoder.offsets, strict=False)
+        numeric = [first for term, first in terms if isinstance(term, Numeric)]
+        found = np.flatnonzero(np.isin(features.order, numeric))
+    else:
+        found = np.flatnonzero(features.counts >= summary.shape[0] // 2 + 1)
+    # With more of them than rows, a penalty that holds them back is just what is needed.
+    return found + 1 if 0 < found.size < summary.shape[0] else None
 
 
 def with_checkpoints_l2(fit: PlannedFit, checkpoint_dir: PathName) -> PlannedFit:

@@ -184,6 +184,8 @@ def solve(
     -----
     ConvergenceWarning
         If the fit ends without meeting `tol`.
+    UserWarning
+        If ``l2="auto"`` keeps the model from using a column of small units.
     """
     with open_session(**locals()) as session:
         return session.fit()
