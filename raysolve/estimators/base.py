@@ -5,8 +5,8 @@ Estimators are dataclasses, which gives each the explicit constructor that sciki
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Self
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,6 +34,8 @@ Start = tuple[Array, Array]  # coefficients with a row for each output, and inte
 @dataclass(eq=False, repr=False, kw_only=True)
 class LinearModel(BaseEstimator):
     fit_intercept: bool = True
+    penalty_weights: ArrayLike | None = None
+    standardize: bool = False
     tol: float = Settings.tol
     max_iter: int | None = Settings.max_epochs
     random_state: int | np.random.RandomState | None = None
@@ -42,6 +44,10 @@ class LinearModel(BaseEstimator):
     n_threads: int | None = None
     n_workers: int | Literal["auto"] | None = None
     log_dir: str | os.PathLike[str] | None = None
+
+    if TYPE_CHECKING:  # or they would be arguments
+        coef_: Any = field(init=False)
+        intercept_: Any = field(init=False)
 
     _least_max_iter: ClassVar[int] = 1  # as in the scikit-learn estimator of the same name
 
@@ -57,6 +63,8 @@ class LinearModel(BaseEstimator):
         max_iter = Settings.max_epochs if self.max_iter is None else self.max_iter
         settings = {
             "fit_intercept": checks.flag("fit_intercept", self.fit_intercept),
+            "penalty_weights": self.penalty_weights,
+            "standardize": checks.flag("standardize", self.standardize),
             "tol": checks.number("tol", self.tol),
             "max_epochs": checks.count("max_iter", max_iter, least=self._least_max_iter),
             "seed": arguments.checked_seed(self.random_state),
@@ -75,7 +83,9 @@ class LinearModel(BaseEstimator):
             self.__dict__.pop("feature_names_in_", None)
             self.n_features_in_ = X.shape[1]
         else:
-            several = get_tags(self).target_tags.multi_output
+            tags = get_tags(self)
+            labels = tags.classifier_tags is not None and tags.classifier_tags.multi_label
+            several = tags.target_tags.multi_output or labels
             with arguments.as_input_errors():
                 X, y = validate_data(
                     self, X, y, accept_sparse=_SPARSE_FORMATS, multi_output=several
@@ -97,10 +107,39 @@ class LinearModel(BaseEstimator):
         coef = np.atleast_2d(self.coef_.toarray() if sp.issparse(self.coef_) else self.coef_)
         return coef, np.broadcast_to(self.intercept_, len(coef))
 
+    def _fit_targets(
+        self,
+        runner: Runner,
+        X: Any,
+        y: Array,
+        weights: Array,
+        penalties: Sequence[dict[str, Any]],
+        starts: Sequence[Any],
+        positive: bool = False,
+    ) -> list[Result]:
+        """Fit each column of `y` by least squares, and store the fits."""
+        targets = y.reshape(len(y), -1).T
+        common = {
+            "loss": "squared",
+            "bounds": arguments.sign_bounds(positive),
+            "sample_weight": weights,
+        }
+        problems = {
+            f"target-{index}": {"y": target, "init": starts[index], **common, **penalties[index]}
+            for index, target in enumerate(targets)
+        }
+        results = runner.solve_each(X, problems)
+        self._keep(results)
+        if len(targets) == 1:
+            self.coef_ = self.coef_[0]
+        if y.ndim == 1 or not self.fit_intercept:
+            self.intercept_ = self._lone_intercept()
+        return results
+
     def _keep(self, results: Sequence[Result]) -> None:
         """Store the fits with a row for each output. Subclasses reshape them as they need."""
-        self.coef_: Any = np.vstack([result.coef.T for result in results])
-        self.intercept_: Any = np.hstack([result.intercept for result in results])
+        self.coef_ = np.vstack([result.coef.T for result in results])
+        self.intercept_ = np.hstack([result.intercept for result in results])
         self.n_iter_: Any = max(result.n_epochs for result in results)
         gaps = np.array([result.gap for result in results], dtype=float)  # None turns to NaN
         self.dual_gap_: Any = gaps if len(gaps) > 1 else gaps[0]

@@ -129,6 +129,7 @@ class HuberRegressor(LinearRegressor, FixedPenaltyModel):
         if init is not None:
             scale = np.clip(residuals_of(margins_of(X, *init)).best_scale(), 1e-6 * scale, scale)
         search, epochs, noise = _ScaleSearch(scale), 0, _ROUNDING * (shares @ np.abs(y))
+        factors = runner.l2_factors(X, weights)
         trusted_bound = 0.0  # the best from any solve that converged
         for number in range(1, _MAX_SOLVES + 1):
             scale = search.scale
@@ -145,7 +146,7 @@ class HuberRegressor(LinearRegressor, FixedPenaltyModel):
             )
             epochs = max(epochs, result.n_epochs)
             residuals = residuals_of(result.decision_function(X))
-            best, penalty = residuals.best_scale(), strength * (result.coef @ result.coef)
+            best, penalty = residuals.best_scale(), strength * (factors @ result.coef**2)
             value = residuals.loss(best) + penalty
             bound = search.lower_bound(residuals.loss(scale) + penalty, residuals.slope(scale))
             if result.converged:

@@ -91,6 +91,11 @@ class LogisticRegression(LogisticModel, FixedPenaltyModel):
     l1_ratio : float
     class_weight : dict or "balanced", optional
     fit_intercept : bool
+    penalty_weights : array, optional
+        For each feature, a factor on its L1 and L2 penalties. Zero leaves it unpenalised.
+    standardize : bool
+        Penalise each coefficient times its column's standard deviation. `coef_` stays in the
+        columns' own units.
     tol : float
         The duality gap at which to stop, relative to the objective.
     max_iter : int, optional

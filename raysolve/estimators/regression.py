@@ -1,4 +1,4 @@
-"""Penalised least squares, and Poisson regression."""
+"""Penalised least squares."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -8,12 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.metrics import d2_tweedie_score
-from sklearn.utils import Tags
 
 from raysolve import checks
 from raysolve.errors import InputError
-from raysolve.estimators.arguments import checked_ratio, elastic_net, listed, sign_bounds
+from raysolve.estimators.arguments import checked_ratio, elastic_net, listed
 from raysolve.estimators.base import FixedPenaltyModel, LinearModel
 from raysolve.estimators.runner import Runner, complaints
 from raysolve.jit import Array
@@ -38,20 +36,10 @@ class LeastSquares(MultiOutputMixin, LinearRegressor, FixedPenaltyModel):
         raise NotImplementedError
 
     def _fit(self, runner: Runner, X: Any, y: Array, weights: Array) -> list[str]:
-        targets = y.reshape(len(y), -1).T
-        penalties, starts = self._penalties(len(targets), weights.sum()), self._starts(len(targets))
-        common = {"loss": "squared", "bounds": sign_bounds(self.positive), "sample_weight": weights}
-        problems = {
-            f"target-{index}": {"y": target, "init": starts[index], **common, **penalties[index]}
-            for index, target in enumerate(targets)
-        }
-        results = runner.solve_each(X, problems)
-        self._keep(results)
+        penalties = self._penalties(y[0].size, weights.sum())
+        starts = self._starts(len(penalties))
+        results = self._fit_targets(runner, X, y, weights, penalties, starts, self.positive)
         self.n_iter_ = self._epochs(results)
-        if len(targets) == 1:
-            self.coef_ = self.coef_[0]
-        if y.ndim == 1 or not self.fit_intercept:
-            self.intercept_ = self._lone_intercept()
         return complaints(results)
 
     def _epochs(self, results: Sequence[Result]) -> Any:
@@ -77,13 +65,17 @@ class Ridge(LeastSquares):
     alpha: ArrayLike = 1.0
 
     def _penalties(self, n_targets: int, total_weight: float) -> list[dict[str, Any]]:
-        alphas = [checks.number("alpha", alpha) for alpha in listed("alpha", self.alpha)]
-        if len(alphas) not in (1, n_targets):
-            raise InputError(f"alpha has {len(alphas)} values, but y has {n_targets} targets")
-        return [{"l2": alpha / total_weight} for alpha in np.broadcast_to(alphas, n_targets)]
+        return ridge_penalties(self.alpha, n_targets, total_weight)
 
     def _epochs(self, results: Sequence[Result]) -> Array:
         return np.array([result.n_epochs for result in results])
+
+
+def ridge_penalties(alpha: Any, n_targets: int, total_weight: float) -> list[dict[str, Any]]:
+    alphas = [checks.number("alpha", each) for each in listed("alpha", alpha)]
+    if len(alphas) not in (1, n_targets):
+        raise InputError(f"alpha has {len(alphas)} values, but y has {n_targets} targets")
+    return [{"l2": each / total_weight} for each in np.broadcast_to(alphas, n_targets)]
 
 
 class SparseLeastSquares(LeastSquares):
@@ -171,36 +163,3 @@ class GroupLasso(SparseLeastSquares):
             return [elastic_net(alpha, 1.0)] * n_targets
         grouped = {"groups": self.groups, "group_penalty": alpha * (1 - ratio)}
         return [{"l1": alpha * ratio, "l2": 0.0, **grouped}] * n_targets
-
-
-@dataclass(eq=False, repr=False, kw_only=True)
-class PoissonRegressor(LinearRegressor, FixedPenaltyModel):
-    """Regression on counts: ``mean (exp(z_i) - y_i * z_i) + alpha / 2 * |w|^2``.
-
-    Parameters
-    ----------
-    alpha : float
-
-    The other arguments are those of `LogisticRegression`.
-    """
-
-    alpha: float = 1.0
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = True
-        return tags
-
-    def predict(self, X: Any) -> Array:
-        """The expected count."""
-        return np.exp(self._margins(X))
-
-    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """D^2, the share of the Poisson deviance that the model explains."""
-        return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
-
-    def _fit(self, runner: Runner, X: Any, y: Array, weights: Array) -> list[str]:
-        l2, [init] = checks.number("alpha", self.alpha), self._starts(1)
-        result = runner.solve(X, y, loss="poisson", l2=l2, sample_weight=weights, init=init)
-        self._keep_one(result)
-        return complaints([result])

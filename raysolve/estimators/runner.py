@@ -14,6 +14,7 @@ from raysolve import errors
 from raysolve.api.inputs import ResidentRows, checked_init
 from raysolve.api.options import CoreOptions, checked, checked_fit_options
 from raysolve.api.path import path
+from raysolve.api.planning import open_fit
 from raysolve.api.side_by_side import solve_side_by_side
 from raysolve.api.solve import solve
 from raysolve.data.storage import Location
@@ -47,7 +48,7 @@ class Runner:
     def loaded(self, X: Any) -> Iterator[Any]:
         """What to pass for `X` in several fits. With workers, its rows are sent to them once."""
         cores = checked(CoreOptions, self.settings)
-        if cores.n_workers is None:
+        if cores.n_workers is None or isinstance(X, ResidentRows):
             yield X
         else:
             with closing(ResidentRows(X, cores.n_threads, cores.n_workers)) as rows:
@@ -78,6 +79,17 @@ class Runner:
             if not strengths.all():
                 results[0.0] = solve(X, y, l2=0.0, **arguments)
         return [results[strength] for strength in strengths]
+
+    def l2_factors(self, X: Any, weights: Array) -> Array:
+        """Each feature's factor on L2, from `penalty_weights` and `standardize`."""
+        if self.settings["penalty_weights"] is None and not self.settings["standardize"]:
+            return np.ones(X.shape[1])
+        problem = {"loss": "squared", "l2": 1.0, "sample_weight": weights, "n_workers": None}
+        options = checked_fit_options(self.settings | problem | {"max_epochs": 1})
+        with open_fit(X, np.zeros(len(weights)), options) as (_, features, task):
+            factors = np.ones(X.shape[1])  # an unused feature's makes no difference
+            factors[features.order] = task.penalty.l2_by_slot(task.n_slots)[1:, 0]
+            return factors
 
     def zeroing_l1(self, X: Any, y: Array, **problem: Any) -> float:
         """The smallest L1 penalty that zeroes every coefficient."""

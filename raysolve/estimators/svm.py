@@ -24,7 +24,8 @@ class LinearSVC(LinearClassifier, FixedPenaltyModel):
     Parameters
     ----------
     penalty : "l2" or "l1"
-    loss : "squared_hinge"
+    loss : "squared_hinge" or "hinge"
+        "hinge" leaves out the square, and needs ``penalty="l2"``.
     C : float
     class_weight : dict or "balanced", optional
         With more than two classes, a class's weight counts only in its own fit, as in LIBLINEAR.
@@ -45,11 +46,7 @@ class LinearSVC(LinearClassifier, FixedPenaltyModel):
     intercept_scaling: float = 1.0
 
     def _fit(self, runner: Runner, X: Any, y: Array, weights: Array) -> list[str]:
-        if self.loss != "squared_hinge":
-            raise InputError(
-                f"loss={self.loss!r} is not supported, because raysolve's solvers need a smooth "
-                "loss. Use loss='squared_hinge'."
-            )
+        loss = checks.choice("loss", self.loss, ["squared_hinge", "hinge"])
         if self.multi_class != "ovr":
             raise InputError(
                 f"multi_class={self.multi_class!r} is not supported. Use 'ovr', or "
@@ -57,6 +54,8 @@ class LinearSVC(LinearClassifier, FixedPenaltyModel):
             )
         l1_ratio = float(checks.choice("penalty", self.penalty, ["l1", "l2"]) == "l1")
         C = checked_c("C", self.C)
+        if loss == "hinge" and (l1_ratio or np.inf == C):
+            raise InputError("loss='hinge' needs penalty='l2' and a finite C")
         labels = weighted_labels(y, weights, self.class_weight)
         binary = len(labels.classes) == 2
         positives = [1] if binary else range(len(labels.classes))
@@ -68,7 +67,7 @@ class LinearSVC(LinearClassifier, FixedPenaltyModel):
             own_weights = weights if same_for_all else np.where(positive, labels.weights, as_rest)
             problems[f"class-{code}"] = {
                 "y": positive,
-                "loss": "squared_hinge",
+                "loss": loss,
                 "sample_weight": own_weights,
                 "init": init,
                 **elastic_net(1 / (C * own_weights.sum()), l1_ratio),

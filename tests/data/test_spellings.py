@@ -144,7 +144,10 @@ def test_training_dates_of_no_settled_order_stay_text(column, cells):
         encoded(column(["2024-01-05"]), encoder)
 
 
-@pytest.mark.parametrize("cells", [["1.2.10", "1.3.11"], ["10.11.12", "10.11.3"], ["1E5", "A2"], ["April 17-23"], ["1-13/10"]])
+@pytest.mark.parametrize(
+    "cells",
+    [["1.2.10", "1.3.11"], ["10.11.12", "10.11.3"], ["1E5", "A2"], ["April 17-23"], ["1-13/10"]],
+)
 def test_versions_codes_and_ranges_stay_as_they_are(column, cells):
     assert set(encoded(column(cells, categorical="v")).encoder.levels["v"]) == set(cells)
 

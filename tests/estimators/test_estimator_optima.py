@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn import linear_model, svm
-from sklearn.model_selection import GroupKFold
+from sklearn import config_context, linear_model, svm
+from sklearn.metrics import d2_tweedie_score
+from sklearn.model_selection import GridSearchCV, GroupKFold
 
 import raysolve
 from raysolve.solvers.hessians.gram import CurvedRows
@@ -80,6 +81,20 @@ def test_linear_svc(matrix, weights, y, given):
 
 
 @pytest.mark.parametrize("y", [TWO, THREE], ids=["two", "three"])
+def test_linear_svc_with_the_hinge(matrix, weights, y):
+    given = {"loss": "hinge", "C": 0.3, "fit_intercept": False, "random_state": 0}
+    theirs = svm.LinearSVC(**given, tol=1e-10, max_iter=10**6).fit(X, y, weights)
+    ours = raysolve.LinearSVC(**given, tol=1e-11).fit(matrix, y, weights)
+    assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
+
+
+def test_the_hinge_has_the_intercept_of_libsvm(matrix):
+    theirs = svm.SVC(kernel="linear", C=0.3, tol=1e-9).fit(X, TWO)
+    ours = raysolve.LinearSVC(loss="hinge", C=0.3, tol=1e-11).fit(matrix, TWO)
+    assert_same_model(ours, theirs, atol=1e-4)
+
+
+@pytest.mark.parametrize("y", [TWO, THREE], ids=["two", "three"])
 def test_linear_svc_intercept_is_the_limit_of_intercept_scaling(matrix, weights, y):
     theirs = svm.LinearSVC(C=0.01, intercept_scaling=300, **EXACT).fit(X, y, weights)
     ours = raysolve.LinearSVC(C=0.01).fit(matrix, y, weights)
@@ -143,6 +158,57 @@ def test_poisson(matrix, weights, given):
     assert_same_model(ours, theirs)
     assert_allclose(ours.predict(matrix), theirs.predict(X), atol=1e-6)
     assert ours.score(matrix, COUNTS, weights) == pytest.approx(theirs.score(X, COUNTS, weights))
+
+
+DEVIANCES = [
+    ("GammaRegressor", {}, np.exp(REAL / 9)),
+    ("TweedieRegressor", {}, REAL),
+    ("TweedieRegressor", {"power": 1, "alpha": 0}, COUNTS),
+    ("TweedieRegressor", {"power": 1.4, "alpha": 0.1}, COUNTS * np.exp(REAL / 20)),
+    ("TweedieRegressor", {"power": 2, "link": "log", "fit_intercept": False}, COUNTS + 0.5),
+]
+
+
+@pytest.mark.parametrize("n_threads", [1, 2])
+@pytest.mark.parametrize(("name", "given", "y"), DEVIANCES)
+def test_gamma_and_tweedie(matrix, weights, name, given, y, n_threads):
+    theirs = getattr(linear_model, name)(**given, **EXACT, solver="newton-cholesky")
+    theirs.fit(X, y, weights)
+    ours = getattr(raysolve, name)(**given, n_threads=n_threads).fit(matrix, y, weights)
+    assert_same_model(ours, theirs, atol=1e-8)
+    assert_allclose(ours.predict(matrix), theirs.predict(X), atol=1e-6)
+    assert ours.score(matrix, y, weights) == pytest.approx(theirs.score(X, y, weights))
+
+
+@pytest.mark.parametrize(("name", "given", "y"), [("PoissonRegressor", {}, COUNTS), *DEVIANCES])
+def test_an_offset_is_a_change_of_targets_and_weights(matrix, name, given, y):
+    offset, ours = np.linspace(-1, 2, 120), getattr(raysolve, name)(**given)
+    power = {"PoissonRegressor": 1, "GammaRegressor": 2}.get(name, given.get("power", 0))
+    rates = y / np.exp(offset) if power else y - offset
+    weights = WEIGHTS * np.exp((2 - power) * offset * bool(power))
+    theirs = getattr(linear_model, name)(**given, **EXACT, solver="newton-cholesky")
+    theirs.set_params(alpha=ours.alpha * WEIGHTS.sum() / weights.sum()).fit(X, rates, weights)
+    assert_same_model(ours.fit(matrix, y, WEIGHTS, offset=offset), theirs, atol=1e-8)
+    means = theirs.predict(X) * np.exp(offset) if power else theirs.predict(X) + offset
+    assert_allclose(ours.predict(matrix, offset=offset), means, atol=1e-6)
+    assert_allclose(ours.predict(matrix, offset=0), theirs.predict(X), atol=1e-6)
+    score = d2_tweedie_score(y, means, power=power)
+    assert ours.score(matrix, y, offset=offset) == pytest.approx(score)
+    with pytest.raises(raysolve.InputError, match="fitted with an offset"):
+        ours.predict(matrix)
+    with pytest.raises(raysolve.InputError, match="offset has shape"):
+        ours.predict(matrix, offset=offset[1:])
+    assert ours.fit(matrix, y).predict(matrix).shape == (120,)
+
+
+def test_a_search_routes_the_offset_to_fit_and_score():
+    offset, halves = np.linspace(-1, 2, 120), [(np.arange(60), np.arange(60, 120))]
+    with config_context(enable_metadata_routing=True):
+        model = raysolve.PoissonRegressor().set_fit_request(offset=True)
+        search = GridSearchCV(model.set_score_request(offset=True), {"alpha": [1]}, cv=halves)
+        search.fit(X, COUNTS, offset=offset)
+    model.fit(X[:60], COUNTS[:60], offset=offset[:60])
+    assert search.best_score_ == pytest.approx(model.score(X[60:], COUNTS[60:], offset=offset[60:]))
 
 
 def huber_objective(model, X, y, weights=None):
@@ -243,6 +309,19 @@ def test_elastic_net_cv(matrix, weights, given):
     for name in ("alpha_", "l1_ratio_", "alphas_", "mse_path_"):
         assert np.shape(getattr(ours, name)) == np.shape(getattr(theirs, name))
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("given", [{"alphas": 6}, {"alphas": [0.01, 1], "positive": True}], ids=str)
+def test_lasso_cv(matrix, weights, given):
+    theirs = linear_model.LassoCV(**given, cv=3, **EXACT).fit(X, REAL, weights)
+    ours = raysolve.LassoCV(**given, cv=3).fit(matrix, REAL, weights)
+    assert_same_model(ours, theirs, atol=1e-8)
+    assert not hasattr(ours, "l1_ratio_")
+    # Our grid starts 1e-8 higher, so that rounding leaves its first model empty.
+    assert_allclose(ours.alphas_, theirs.alphas_, rtol=1.1e-8, strict=True)
+    theirs.set_params(alphas=ours.alphas_).fit(X, REAL, weights)
+    assert ours.alpha_ == theirs.alpha_
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-8, strict=True)
 
 
 def test_cross_validation_takes_groups_and_no_penalty():

@@ -36,6 +36,11 @@ MODELS = [
     raysolve.PoissonRegressor(),
     raysolve.LogisticRegressionCV(Cs=[0.1, 1], cv=2),
     raysolve.ElasticNetCV(alphas=3, cv=2),
+    raysolve.LassoCV(alphas=3, cv=2),
+    raysolve.RidgeCV(),
+    raysolve.RidgeClassifier(),
+    raysolve.GammaRegressor(),
+    raysolve.TweedieRegressor(power=1.5),
 ]
 
 
@@ -47,6 +52,28 @@ def model(request):
 @pytest.fixture
 def y(model):
     return LABELS if is_classifier(model) else REAL
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_standardize_is_a_scaler_in_front_with_the_units_put_back(model, y, form):
+    if hasattr(model, "cv"):  # each fold has deviations of its own, unless it holds all rows
+        model.set_params(cv=[(np.arange(90), np.arange(30))])
+    raw, weights = X * [1e-3, 1, 50, 1e4, 0.1] + 3, np.linspace(0.5, 2, 90)
+    scaler = StandardScaler(with_mean=False).fit(raw, sample_weight=weights)
+    theirs = clone(model).set_params(tol=1e-12).fit(scaler.transform(raw), y, weights)
+    model.set_params(standardize=True, tol=1e-12).fit(form(raw), y, weights)
+    assert_allclose(model.coef_ * scaler.scale_, theirs.coef_, atol=1e-5)
+
+
+def test_penalty_weights_are_the_inverse_of_a_scaling(model, y):
+    """For one kind of penalty at a time."""
+    params, scales = model.get_params(), np.array([3, 0.2, 1, 5, 0.5])
+    if "l1_ratio" in params and not is_classifier(model):
+        model.set_params(l1_ratio=1)
+    lasso = ("l1_ratio" in params and not is_classifier(model)) or "Lasso" in type(model).__name__
+    theirs = clone(model).set_params(tol=1e-12).fit(X / scales, y)
+    model.set_params(penalty_weights=scales if lasso else scales**2, tol=1e-12).fit(X, y)
+    assert_allclose(model.coef_ * scales, theirs.coef_, atol=1e-5)
 
 
 def test_importing_raysolve_does_not_load_sklearn():
@@ -82,7 +109,8 @@ def test_attributes_have_sklearns_types(model, y, fit_intercept):
     model.fit(X, y)
     fitted = [key for key in vars(theirs) if key.endswith("_") and not key.startswith("_")]
     differing = {key for key in fitted if type(getattr(model, key)) is not type(vars(theirs)[key])}
-    declared = {"Ridge": {"n_iter_"}, "LinearSVC": set() if fit_intercept else {"intercept_"}}
+    declared = {"Ridge": {"n_iter_"}, "RidgeClassifier": {"n_iter_"}}  # None for a direct solver
+    declared["LinearSVC"] = set() if fit_intercept else {"intercept_"}
     assert differing == declared.get(name, set())
 
 
@@ -198,7 +226,18 @@ def test_older_spellings_mean_the_same(older, newer):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (raysolve.LinearSVC(loss="hinge"), "loss='hinge' is not supported.*squared_hinge"),
+        (raysolve.LinearSVC("l1", "hinge"), "loss='hinge' needs penalty='l2'"),
+        (raysolve.LinearSVC(loss="log"), "unknown loss 'log'"),
+        (raysolve.TweedieRegressor(power=3), "power=3 is not supported.* from 1 to 2"),
+        (raysolve.TweedieRegressor(power=0.5), "power=0.5 is not supported"),
+        (raysolve.TweedieRegressor(link="log"), "link='log' is not supported with power=0"),
+        (raysolve.TweedieRegressor(power=1, link="identity"), "link='identity' is not supported"),
+        (raysolve.RidgeCV([1, 0]), r"alphas\[1\] must be positive"),
+        (raysolve.RidgeCV(cv=3, store_cv_results=True), "store_cv_results=True .* cv=None"),
+        (raysolve.RidgeCV(gcv_mode="qr"), "unknown gcv_mode"),
+        (raysolve.RidgeCV(scoring="best"), "scoring"),
+        (raysolve.RidgeCV(penalty_weights=[1, 2]), "penalty_weights has shape"),
+        (raysolve.Lasso(standardize="yes"), "standardize must be True or False"),
         (raysolve.LinearSVC(multi_class="crammer_singer"), "crammer_singer.* not supported"),
         (raysolve.LinearSVC("elasticnet"), "unknown penalty"),
         (raysolve.LogisticRegression(C=0), "C must be positive"),

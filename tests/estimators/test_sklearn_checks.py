@@ -12,14 +12,21 @@ import raysolve
 ESTIMATORS = [
     raysolve.LogisticRegression(),
     raysolve.LinearSVC(),
+    raysolve.LinearSVC(loss="hinge"),
     raysolve.Ridge(),
+    raysolve.RidgeClassifier(),
     raysolve.Lasso(alpha=0.01),
     raysolve.ElasticNet(alpha=0.01),
     raysolve.GroupLasso(alpha=0.01),
     raysolve.HuberRegressor(),
     raysolve.PoissonRegressor(),
+    raysolve.GammaRegressor(),
+    raysolve.TweedieRegressor(),
+    raysolve.TweedieRegressor(power=1.5, standardize=True),
     raysolve.LogisticRegressionCV(Cs=[0.1, 10], cv=2),
     raysolve.ElasticNetCV(alphas=3, cv=2),
+    raysolve.LassoCV(alphas=3, cv=2),
+    raysolve.RidgeCV(),
 ]
 
 

@@ -29,18 +29,28 @@ ANY, NO_ERROR, NO_WARNING, MISMATCH = "*", "DID NOT RAISE", "DID NOT WARN", "Ass
 
 # Each reason has pairs of a pattern for the error and the tests that may give it.
 PRIVATE = [
-    ("no attribute '_(predict_proba_lr|get_scorer)'", ANY),
+    ("no attribute '_(predict_proba_lr|get_scorer|base_loss)'", ANY),
     (r"_log_reg_scoring_path\(\)", "logistic_cv_multinomial_score"),
+    ("assert 0 > 0", "lassoCV_does_not_set_precompute"),  # it patches their own `Lasso`
 ]
 WORDING = [
     (
         "Regex pattern did not match",
         "ridge_individual_penalties enet_nonfinite_params glm_wrong_y_range linearsvc_parameters",
-    )
+    ),
+    (
+        "Regex pattern did not match|must be a finite number",
+        "ridge_cv_individual_penalties ridgecv_store_cv_results ridgecv_alphas_zero "
+        "ridgecv_alphas_validation lassocv_alphas_validation",
+    ),
 ]
 # By the topic of their row in docs/estimators.md.
 DECLARED = {
-    "refused settings": [("(use_legacy_attributes=True|hinge'|singer') is not supported", ANY)],
+    "refused settings": [
+        ("(use_legacy_attributes=True|singer') is not supported", ANY),
+        ("(power=3(.0)?|link='(log|identity)') is not supported", ANY),
+        ("y has only one class", "model_pipeline_same_dense_and_sparse"),
+    ],
     "absent": [
         ("no attribute 'set_callbacks'|keyword argument 'check_input'", ANY),
         (r"score\(\) got", "passing_params_without_enabling_metadata_routing"),
@@ -58,6 +68,7 @@ DECLARED = {
         ("limit of rounding.*tol=1e-1[6-9]", ANY),
         (MISMATCH, "lasso_dual_gap enet_ols_consistency huber_warm_start"),
         (MISMATCH, "1d_multioutput_enet_and_multitask_enet_cv ridge_cv_results_predictions"),
+        (MISMATCH, "1d_multioutput_lasso_and_multitask_lasso_cv"),
     ],
     "`coef_` and predictions": [(r"dtype\('float64'\) ==", ANY)],
     "scikit-learn's solvers": [

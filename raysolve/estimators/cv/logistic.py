@@ -14,10 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from raysolve import checks
 from raysolve.errors import InputError
-from raysolve.estimators import arguments, scoring
+from raysolve.estimators import arguments
 from raysolve.estimators.base import Start
 from raysolve.estimators.classification import Labels, weighted_labels
-from raysolve.estimators.folds import (
+from raysolve.estimators.cv import scoring
+from raysolve.estimators.cv.folds import (
     CrossValidatedModel,
     Fold,
     FoldPath,
@@ -25,9 +26,9 @@ from raysolve.estimators.folds import (
     fit_fold_paths,
     training_rows,
 )
+from raysolve.estimators.cv.scoring import Scorer
 from raysolve.estimators.logistic import LogisticModel, LogisticRegression, l1_ratio_under, loss_for
 from raysolve.estimators.runner import Runner, complaints, warn
-from raysolve.estimators.scoring import Scorer
 from raysolve.jit import Array
 
 # The margin of a class that a training fold lacks. Its optimum is minus infinity.

@@ -1,4 +1,4 @@
-"""`raysolve.ElasticNetCV`"""
+"""`raysolve.ElasticNetCV` and `raysolve.LassoCV`"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from raysolve import checks
 from raysolve.estimators import arguments
-from raysolve.estimators.folds import (
+from raysolve.estimators.cv.folds import (
     CrossValidatedModel,
     Fold,
     FoldPath,
@@ -29,7 +29,72 @@ _RIDGE_L1_RATIO = 1e-3
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class ElasticNetCV(LinearRegressor, CrossValidatedModel):
+class SparseLeastSquaresCV(LinearRegressor, CrossValidatedModel):
+    alphas: int | ArrayLike = 100
+    eps: float = 1e-3
+    cv: Any = None
+    positive: bool = False
+    n_jobs: int | None = None
+    copy_X: bool = True
+    precompute: Any = "auto"
+    selection: str = "cyclic"
+
+    def _ratios(self) -> Array:
+        """The L1 ratios to try."""
+        raise NotImplementedError
+
+    def _keep_ratio(self, ratio: float) -> None:
+        """Store the best one, where there was a choice."""
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        **params: Any,
+    ) -> Self:
+        """Choose the penalty, and fit. `groups` goes to the splitter, such as `GroupKFold`."""
+        runner, ratios = self._runner(), self._ratios()
+        problem: dict[str, Any] = {
+            "loss": "squared",
+            "bounds": arguments.sign_bounds(self.positive),
+        }
+        X, y, weights = self._training_data(X, y, sample_weight)
+        folds = self._folds(X, y, weights, groups, params)
+        with runner.loaded(X) as rows:
+            zeroing_l1 = partial(runner.zeroing_l1, rows, y, sample_weight=weights, **problem)
+            grids = self._grids(ratios, zeroing_l1)
+            by_ratio = dict(zip(ratios, grids, strict=True))
+            trial = partial(_least_squares_trial, runner, X, y, weights, problem, by_ratio)
+            trials = fit_fold_paths(trial, rows, folds, ratios, self.n_jobs)
+            errors = np.moveaxis(by_fold([trial.scores for trial in trials], len(folds)), 0, -1)
+            best = np.unravel_index(errors.mean(axis=-1).argmin(), grids.shape)
+            penalty = arguments.elastic_net(float(grids[best]), float(ratios[best[0]]))
+            result = runner.solve(rows, y, sample_weight=weights, **problem, **penalty)
+
+        self.alpha_ = grids[best]
+        self._keep_ratio(float(ratios[best[0]]))
+        self.alphas_ = grids if len(grids) > 1 and isinstance(self.alphas, Integral) else grids[0]
+        self.mse_path_ = errors.squeeze()
+        self._keep_one(result)
+        warn(complaints([result]) + [message for trial in trials for message in trial.complaints])
+        return self
+
+    def _grids(self, ratios: Array, zeroing_l1: Callable[[], float]) -> Array:
+        """A row of falling alphas for each ratio."""
+        if not isinstance(self.alphas, Integral):
+            given = arguments.listed("alphas", self.alphas)
+            alphas = sorted((checks.number("alphas", alpha) for alpha in given), reverse=True)
+            return np.tile(alphas, (len(ratios), 1))
+        eps = checks.number("eps", self.eps, positive=True)
+        steps = np.geomspace(1, eps, checks.count("alphas", self.alphas))
+        return np.outer(zeroing_l1() / np.where(ratios > 0, ratios, _RIDGE_L1_RATIO), steps)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ElasticNetCV(SparseLeastSquaresCV):
     """`ElasticNet`, with `alpha` and `l1_ratio` chosen by cross-validated squared error.
 
     Parameters
@@ -56,60 +121,30 @@ class ElasticNetCV(LinearRegressor, CrossValidatedModel):
     """
 
     l1_ratio: ArrayLike = 0.5
-    alphas: int | ArrayLike = 100
-    eps: float = 1e-3
-    cv: Any = None
-    positive: bool = False
-    n_jobs: int | None = None
-    copy_X: bool = True
-    precompute: Any = "auto"
-    selection: str = "cyclic"
 
-    def fit(
-        self,
-        X: Any,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        groups: ArrayLike | None = None,
-        **params: Any,
-    ) -> Self:
-        """Choose the penalty, and fit. `groups` goes to the splitter, such as `GroupKFold`."""
-        runner, given = self._runner(), arguments.listed("l1_ratio", self.l1_ratio)
-        ratios = np.array([arguments.checked_ratio("l1_ratio", ratio) for ratio in given])
-        problem: dict[str, Any] = {
-            "loss": "squared",
-            "bounds": arguments.sign_bounds(self.positive),
-        }
-        X, y, weights = self._training_data(X, y, sample_weight)
-        folds = self._folds(X, y, weights, groups, params)
-        with runner.loaded(X) as rows:
-            zeroing_l1 = partial(runner.zeroing_l1, rows, y, sample_weight=weights, **problem)
-            grids = self._grids(ratios, zeroing_l1)
-            by_ratio = dict(zip(ratios, grids, strict=True))
-            trial = partial(_least_squares_trial, runner, X, y, weights, problem, by_ratio)
-            trials = fit_fold_paths(trial, rows, folds, ratios, self.n_jobs)
-            errors = np.moveaxis(by_fold([trial.scores for trial in trials], len(folds)), 0, -1)
-            best = np.unravel_index(errors.mean(axis=-1).argmin(), grids.shape)
-            penalty = arguments.elastic_net(float(grids[best]), float(ratios[best[0]]))
-            result = runner.solve(rows, y, sample_weight=weights, **problem, **penalty)
+    def _ratios(self) -> Array:
+        given = arguments.listed("l1_ratio", self.l1_ratio)
+        return np.array([arguments.checked_ratio("l1_ratio", ratio) for ratio in given])
 
-        self.alpha_, self.l1_ratio_ = grids[best], ratios[best[0]]
-        self.alphas_ = grids if len(grids) > 1 and isinstance(self.alphas, Integral) else grids[0]
-        self.mse_path_ = errors.squeeze()
-        self._keep_one(result)
-        warn(complaints([result]) + [message for trial in trials for message in trial.complaints])
-        return self
+    def _keep_ratio(self, ratio: float) -> None:
+        self.l1_ratio_ = np.float64(ratio)
 
-    def _grids(self, ratios: Array, zeroing_l1: Callable[[], float]) -> Array:
-        """A row of falling alphas for each ratio."""
-        if not isinstance(self.alphas, Integral):
-            given = arguments.listed("alphas", self.alphas)
-            alphas = sorted((checks.number("alphas", alpha) for alpha in given), reverse=True)
-            return np.tile(alphas, (len(ratios), 1))
-        eps = checks.number("eps", self.eps, positive=True)
-        steps = np.geomspace(1, eps, checks.count("alphas", self.alphas))
-        return np.outer(zeroing_l1() / np.where(ratios > 0, ratios, _RIDGE_L1_RATIO), steps)
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LassoCV(SparseLeastSquaresCV):
+    """`Lasso`, with `alpha` chosen by cross-validated squared error.
+
+    The arguments are those of `ElasticNetCV`, except `l1_ratio`.
+
+    Attributes
+    ----------
+    alpha_ : float
+    alphas_ : ndarray of shape (n_alphas,)
+    mse_path_ : ndarray of shape (n_alphas, n_folds)
+    """
+
+    def _ratios(self) -> Array:
+        return np.ones(1)
 
 
 def _least_squares_trial(
