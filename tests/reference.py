@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.optimize import linprog, minimize
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 
@@ -136,3 +137,40 @@ class Reference:
 
     def optimum(self):
         return self.value(*self.solve())
+
+    # For the hinge and quantile losses
+
+    def _slopes_and_kinks(self):
+        """Each row's weighted slope below and above its kink, and where its margin meets that."""
+        y, quantile = self.y, self.parameters[-1]
+        if self.loss == "hinge":
+            low, kinks = -1.0 * y, 2.0 * y - 1
+        else:
+            low, kinks = np.full(len(y), -quantile), y
+        return self.weights * low, self.weights * (low + 1), kinks - self.offset
+
+    def linear_program(self):
+        """The optimum without L2. Its variables are b, then two parts of w and of the residuals."""
+        (low, high, kinks), X = self._slopes_and_kinks(), self.X
+        n, box = len(kinks), np.c_[self.low, self.high]
+        ones, parts = np.full((n, 1), float(self.fit_intercept)), sp.eye_array(n)
+        answer = linprog(
+            np.r_[0, self.l1, self.l1, high, -low],
+            A_eq=sp.hstack([sp.csr_array(ones), X, -X, -parts, parts]),
+            b_eq=kinks,
+            bounds=[(None, None), *box.clip(0), *(-box[:, ::-1]).clip(0), *[(0, None)] * 2 * n],
+        )
+        assert answer.success
+        return answer.fun
+
+    def dual_optimum(self):
+        """Under L2 alone and with no intercept, the dual is a quadratic over a box."""
+        (low, high, kinks), X, n = self._slopes_and_kinks(), self.X, len(self.y)
+
+        def negated(slopes):
+            w = -(X.T @ slopes) / (n * self.l2)
+            return slopes @ kinks + n * w @ (self.l2 * w) / 2, kinks - X @ w
+
+        options = {"ftol": 0, "gtol": 1e-12, "maxiter": 50_000, "maxfun": 50_000}
+        box = n * np.c_[low, high]
+        return -minimize(negated, np.zeros(n), jac=True, bounds=box, options=options).fun / n

@@ -102,7 +102,7 @@ class SmoothingEngine:
 
     def _note(self, params: Array, value: float, bound: float) -> None:
         self._value, self._bound = value, max(self._bound, bound)
-        if value <= self._best[1]:
+        if value < self._best[1] * (1 - 1e-14):
             self._best = params, value
 
     @property
@@ -162,7 +162,7 @@ class SmoothingEngine:
     def _reported(self, state: FitState, value: float) -> FitState:
         gap = gap_at(value, self._bound)
         record = replace(state.record, objective=value, gap=gap, gradient_mapping=None)
-        better = Start(*self._best, self._gap) if self._best[1] < value else None
+        better = Start(*self._best, self._gap) if self._best[1] < value * (1 - 1e-13) else None
         return replace(state, record=record, start=better)
 
 

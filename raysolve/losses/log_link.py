@@ -114,7 +114,7 @@ class Tweedie(_LogLink):
     @inline
     def terms(y: float, z: float, own: LossTerms) -> Terms:
         rise, fall = 2 - own.shape, own.shape - 1
-        rising, falling = exp(rise * z), y * exp(-fall * z)
+        rising, falling = exp(rise * z), y * exp(-fall * z) if y > 0 else 0.0
         log_y = log(max(y, 1e-300))
         fitted = exp(rise * log_y) if y > 0 else 0.0  # what both are where the mean is `y`
         value = _beyond_tangent(rising, fitted, rise * (z - log_y)) / rise

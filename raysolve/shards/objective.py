@@ -84,7 +84,7 @@ class Objective:
         params[0] = self._best_constant() - self.stats.mean_offset
         if self.loss.has_kink or (self.stats.has_offsets and self.loss.convex):
             self.leave()
-            self.team.tell(Worker.move_to, params)
+            self.team.tell(Worker.move_to, self.penalty.project(params))
             if self.loss.has_kink:
                 params[0] += subspace.minimise_at_kinks(self._probe, 1 / self.curvature)
             else:

@@ -42,6 +42,13 @@ def test_a_model_comes_back_whole(tmp_path, arguments):
     np.testing.assert_array_equal(loaded.predict(X), result.predict(X))
 
 
+def test_version_2_opens_with_the_shape_of_its_loss():
+    model, (X, y) = raysolve.load(FIXTURES / "tweedie-model-v2.raysolve"), small("tweedie")
+    fresh = raysolve.solve(X, y, loss="tweedie", loss_power=1.25)
+    assert model.settings["loss_power"] == 1.25
+    assert model.evaluate(X, y) == pytest.approx(fresh.evaluate(X, y))
+
+
 def test_version_1_opens():
     model = raysolve.load(FIXTURES / "model-v1.raysolve")
     fresh = table_model()

@@ -14,6 +14,8 @@ import pytest
 import ray
 import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file
+from problems import small
+from reference import Reference
 
 import raysolve
 from raysolve.api.inputs import open_executor
@@ -88,6 +90,27 @@ def test_every_solver_reaches_the_in_process_optimum(nodes, rows, target, cases)
             assert np.array_equal(result.coef != 0, best.coef != 0), (solver, loss)
         assert len(nodes.actors("ShardWorker")) == 2
     nodes.assert_idle()
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        {"loss": "binomial", "sample_weight": np.arange(400) % 4, "l1": 0.005},
+        {"loss": "tweedie", "loss_power": 1.3, "l2": 0.02},
+        {"loss": "gamma", "l2": 0.02},
+        {"loss": "hinge", "l1": 0.01},
+        {"loss": "quantile", "quantile": 0.8, "l2": 0.0},
+    ],
+    ids=lambda problem: problem["loss"],
+)
+def test_two_workers_reach_an_independent_optimum_with_an_offset(nodes, problem):
+    X, y = small(problem["loss"])
+    problem = {"offset": np.sin(np.arange(400)) / 2, **problem}
+    reference, kinked = Reference(X, y, **problem), LOSSES[problem["loss"]].has_kink
+    optimum, tol = (reference.linear_program(), 1e-6) if kinked else (reference.optimum(), 1e-8)
+    result = raysolve.solve(X, y, n_workers=2, n_threads=1, tol=tol, **problem)
+    assert result.settings["n_workers"] == 2
+    assert reference.value(result.coef, result.intercept) == pytest.approx(optimum, rel=tol)
 
 
 def test_three_workers_repeat_what_three_shards_do_in_process(nodes):

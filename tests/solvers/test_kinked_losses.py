@@ -8,7 +8,6 @@ import pytest
 import scipy.sparse as sp
 from problems import FEATURES, PENALTIES, categorical, small, solve_in_shards
 from reference import Reference
-from scipy.optimize import linprog, minimize
 from sklearn.svm import SVC, LinearSVC
 
 import raysolve
@@ -16,44 +15,6 @@ from raysolve.solvers import SOLVERS
 
 LAYOUTS = [{}, {"n_threads": 2}, {"n_shards": 2}]
 SHAPES = [{"loss": "hinge"}, {"loss": "quantile"}, {"loss": "quantile", "quantile": 0.9}]
-
-
-def slopes_and_kinks(reference):
-    """Each row's weighted slope below and above its kink, and where its margin meets that."""
-    y, quantile = reference.y, reference.parameters[-1]
-    if reference.loss == "hinge":
-        low, kinks = -1.0 * y, 2.0 * y - 1
-    else:
-        low, kinks = np.full(len(y), -quantile), y
-    return reference.weights * low, reference.weights * (low + 1), kinks - reference.offset
-
-
-def linear_program(reference):
-    """The optimum without L2. Its variables are b, then two parts of w and of the residuals."""
-    (low, high, kinks), X = slopes_and_kinks(reference), reference.X
-    n, box = len(kinks), np.c_[reference.low, reference.high]
-    ones, parts = np.full((n, 1), float(reference.fit_intercept)), sp.eye_array(n)
-    answer = linprog(
-        np.r_[0, reference.l1, reference.l1, high, -low],
-        A_eq=sp.hstack([sp.csr_array(ones), X, -X, -parts, parts]),
-        b_eq=kinks,
-        bounds=[(None, None), *box.clip(0), *(-box[:, ::-1]).clip(0), *[(0, None)] * 2 * n],
-    )
-    assert answer.success
-    return answer.fun
-
-
-def dual_optimum(reference):
-    """Under L2 alone and with no intercept, the dual is a quadratic over a box."""
-    (low, high, kinks), X, n = slopes_and_kinks(reference), reference.X, len(reference.y)
-
-    def negated(slopes):
-        w = -(X.T @ slopes) / (n * reference.l2)
-        return slopes @ kinks + n * w @ (reference.l2 * w) / 2, kinks - X @ w
-
-    options = {"ftol": 0, "gtol": 1e-12, "maxiter": 50_000, "maxfun": 50_000}
-    box = n * np.c_[low, high]
-    return -minimize(negated, np.zeros(n), jac=True, bounds=box, options=options).fun / n
 
 
 def check(result, reference, optimum, tol=1e-6):
@@ -81,7 +42,7 @@ def check(result, reference, optimum, tol=1e-6):
 def test_matches_a_linear_program(shape, penalty):
     X, y = small(shape["loss"])
     reference = Reference(X, y, **shape, **penalty)
-    optimum = linear_program(reference)
+    optimum = reference.linear_program()
     for layout in LAYOUTS:
         check(solve_in_shards(X, y, **shape, **penalty, **layout), reference, optimum)
 
@@ -113,7 +74,7 @@ def test_with_l2_and_an_offset_it_matches_the_dual(shape, method):
     X, y = small(shape["loss"], 120)
     problem = {"l2": 0.01, "fit_intercept": False, "offset": np.cos(np.arange(120)), **shape}
     reference = Reference(X, y, **problem)
-    check(solve_in_shards(X, y, **problem, **method), reference, dual_optimum(reference))
+    check(solve_in_shards(X, y, **problem, **method), reference, reference.dual_optimum())
 
 
 @pytest.mark.parametrize("layout", [{}, {"n_threads": 2}, {"simulated_threads": 8}], ids=str)
@@ -145,7 +106,7 @@ def test_a_path_starts_from_zero_and_meets_each_optimum(shape):
     assert path[2].coef.any()
     for strength, result in zip(path.strengths, path, strict=True):
         reference = Reference(X, y, l1=strength, **shape)
-        check(result, reference, linear_program(reference))
+        check(result, reference, reference.linear_program())
 
 
 def test_a_fit_that_is_cut_short_returns_its_best_point_with_a_true_gap():
@@ -164,7 +125,7 @@ def test_it_resumes_from_a_checkpoint_of_the_same_quantile_only(tmp_path):
         raysolve.solve(X, y, max_epochs=5, checkpoint_dir=tmp_path, **problem)
     result = raysolve.solve(X, y, checkpoint_dir=tmp_path, **problem)
     reference = Reference(X, y, **problem)
-    check(result, reference, linear_program(reference))
+    check(result, reference, reference.linear_program())
     with pytest.raises(raysolve.InputError, match="another objective"):
         raysolve.solve(X, y, checkpoint_dir=tmp_path, **problem | {"quantile": 0.4})
 

@@ -57,7 +57,8 @@ class Criterion:
         l1, l2, self.group_penalty = option("l1", 0), option("l2", "auto"), option("group_penalty")
         if l2 == "auto":
             other = l1 or self.group_penalty or self.max_nonzero or option("bounds")
-            l2 = 0 if other else 1 / len(self.y)
+            trials = np.maximum(option("sample_weight", self.kept), self.kept).sum()
+            l2 = 0 if other else 1 / (trials if self.loss == "binomial" else len(self.y))
         factors = self._each(option("penalty_weights", 1.0), intercept=0)
         self.l1, self.l2 = l1 * factors, l2 * factors
         low, high = option("bounds", (None, None))
