@@ -74,6 +74,8 @@ def inspect(
     y: ArrayLike | None = None,
     *,
     loss: str = "logistic",
+    loss_power: float | None = None,
+    quantile: float | None = None,
     fit_intercept: bool = True,
     sample_weight: ArrayLike | None = None,
     offset: ArrayLike | None = None,
@@ -88,7 +90,7 @@ def inspect(
         checks.choice("argument of inspect", name, declared(PenaltyOptions))
     options = checked_fit_options(arguments)
     X = with_label_limit(X, y, options.model.max_label_length)
-    chosen_loss = replace(options.loss, width=1.0)
+    chosen_loss = replace(options.loss, width=1.0) if options.loss.has_width else options.loss
     with open_fit(X, y, options._replace(loss=chosen_loss)) as (executor, features, task):
         assert isinstance(executor, LocalExecutor)
         summary = executor.summary

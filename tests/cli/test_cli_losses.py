@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import raysolve
@@ -36,6 +37,7 @@ def test_flags_and_configs_give_the_fit_of_solve(cli, loss, metric):
 def test_rates_have_a_probability_of_each_outcome(cli):
     Path("t.csv").write_text("x,rate\n0,0.25\n1,0.5\n")
     cli("train t.csv --target rate --loss binomial --l2 0")
-    header, *rows = cli("predict t.model t.csv --kind probability").lines
-    assert header == "probability_0,probability_1"
-    np.testing.assert_allclose(np.loadtxt(rows, delimiter=","), [[0.75, 0.25], [0.5, 0.5]], 1e-5)
+    printed = cli("predict t.model t.csv --proba").lines
+    np.testing.assert_allclose(np.loadtxt(printed), [0.25, 0.5], 1e-5)
+    cli("predict t.model t.csv --proba --output scores")
+    assert pq.read_table("scores").column_names == ["probability_0", "probability_1"]

@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 import ray
 import scipy.sparse as sp
-from sklearn.datasets import dump_svmlight_file
 from problems import small
 from reference import Reference
+from sklearn.datasets import dump_svmlight_file
 
 import raysolve
 from raysolve.api.inputs import open_executor
