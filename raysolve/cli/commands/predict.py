@@ -122,11 +122,12 @@ def _scorer(result: Result, paths: list[str], flags: dict[str, Any]) -> Scorer:
 def _print(result: Result, tables: Iterator[Any], columns: Columns) -> None:
     labels = {} if result.classes is None else {k: label_text(k) for k in result.classes.tolist()}
     n_kept, proba = len(columns.keep), columns.kind == "probability"
-    skipped = int(proba and len(labels) == 2)  # the other's probability says it all
+    outcomes = list(labels.values()) or ["failure", "success"]
+    skipped = int(proba and len(outcomes) == 2)  # the other's probability says it all
     spell = repr if proba or not labels else labels.__getitem__
     for index, table in enumerate(tables):
         if proba and not index:
-            say(f"Each line is the probability of: {', '.join(list(labels.values())[skipped:])}")
+            say(f"Each line is the probability of: {', '.join(outcomes[skipped:])}")
         for batch in table.to_batches(_ROWS_AT_ONCE):
             kept = [map(_kept_text, each.to_pylist()) for each in batch.columns[:n_kept]]
             answers = batch.columns[n_kept + skipped :]
