@@ -12,7 +12,7 @@ with _collection_paused():
     from raysolve.api import scoring as _scoring
     from raysolve.api.inspect import Inspection, inspect
     from raysolve.api.kaczmarz import KaczmarzResult, kaczmarz
-    from raysolve.api.path import RegularizationPath, path
+    from raysolve.api.path import path
     from raysolve.api.solve import solve
     from raysolve.cluster.options import ClusterOptions
     from raysolve.data import read
@@ -23,6 +23,7 @@ with _collection_paused():
         InputError,
         StorageError,
     )
+    from raysolve.model.path.result import RegularizationPath
     from raysolve.model.result import Result, load
     from raysolve.studies.report.report import report
     from raysolve.studies.scaling.result import Scaling

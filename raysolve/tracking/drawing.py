@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from raysolve.data.storage import Location
+from raysolve.data.storage import Where, locate
 from raysolve.errors import InputError
 from raysolve.tracking.charts import FAINT, GUIDE, Chart, Line, LineStyle, Scale
 
@@ -42,11 +42,14 @@ _STYLE: list[Any] = [
 ]
 
 
-def checked_format(path: Location) -> str:
-    kind = PurePath(path.name).suffix[1:].lower()
+def plot_charts(charts: Sequence[Chart], path: Where) -> None:
+    """In the format that the name ends in."""
+    place = locate(path)
+    kind = PurePath(place.name).suffix[1:].lower()
     if kind not in _FORMATS:
-        raise InputError(f"cannot plot to {path}: its name must end in .png, .svg or .pdf")
-    return kind
+        raise InputError(f"cannot plot to {place}: its name must end in .png, .svg or .pdf")
+    with place.replacing() as file:
+        save_charts(charts, file, kind)
 
 
 def save_charts(charts: Sequence[Chart], file: IO[bytes], kind: str) -> None:

@@ -129,6 +129,15 @@ def test_a_cached_optimum_belongs_to_its_offset():
         assert fit.history[-1].suboptimality == pytest.approx(0, abs=1e-9)
 
 
+def test_the_data_that_tunes_trials_share_keeps_the_column(by_column, file):
+    from raysolve.tune import _shareable
+
+    rows, validation = _shareable(raysolve.read(file, **COLUMNS), None, raysolve.read(file))
+    last = raysolve.solve(rows, validation=validation, **POISSON).history[-1]
+    assert last.objective == pytest.approx(by_column.objective)
+    assert last.validation == pytest.approx(by_column.evaluate(POLICIES), rel=1e-4)
+
+
 def test_scale_keeps_the_column(by_column, file):
     source = raysolve.read(file, **COLUMNS)
     study = raysolve.scale(source, threads=[1], repeats=1, solver="newton", **POISSON)

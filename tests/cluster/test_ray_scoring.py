@@ -3,15 +3,18 @@
 import json
 import sys
 import time
+from contextlib import closing
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import ray.data
+from sklearn.linear_model import Ridge
 from sklearn.metrics import roc_auc_score
 
 import raysolve
+from raysolve.api.inputs import ResidentRows
 from raysolve.api.solve import open_session
 from raysolve.cli.app import run
 from raysolve.cluster.loading.loader import Loader
@@ -94,6 +97,15 @@ def test_workers_read_trade_and_score_offsets(nodes, sales, file, tmp_path):
         np.testing.assert_allclose(pq.read_table(folder)["margin"], margins, atol=1e-12)
     with pytest.raises(raysolve.InputError, match="must be a column, or one number"):
         model.predict(raysolve.read(file), offset=sales.amount, **WORKERS)
+
+
+def test_resident_rows_take_each_fits_own_offsets(nodes, rows):
+    (X, y), arguments = rows, {"loss": "squared", "l2": 0.1, "tol": 1e-12}
+    with closing(ResidentRows(X, 1, 2)) as resident:
+        for offset in (np.sin(y), None):
+            found = raysolve.solve(resident, y, offset=offset, **arguments, **WORKERS)
+            peer = Ridge(0.1 * len(y)).fit(X.toarray(), y if offset is None else y - offset)
+            np.testing.assert_allclose(found.coef, peer.coef_, atol=1e-6)
 
 
 def test_workers_start_from_a_model_whose_features_were_in_another_order(nodes, sales, file):

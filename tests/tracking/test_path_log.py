@@ -95,6 +95,7 @@ def test_names_stay_text_in_the_picture(tmp_path):
     assert any(text.endswith("long end") and len(text) <= 32 for text in texts)
 
 
+@pytest.mark.sweep
 def test_classes_are_named_and_choices_marked(tmp_path):
     scored("multinomial", n_strengths=3).plot(tmp_path / "path.svg")
     texts = texts_of(tmp_path / "path.svg")
@@ -102,6 +103,7 @@ def test_classes_are_named_and_choices_marked(tmp_path):
     assert sum(text.endswith((" for 0", " for 1", " for 2")) for text in texts) == 7
 
 
+@pytest.mark.sweep
 def test_a_path_of_zeros_can_be_drawn(tmp_path):
     scored(strengths=[100]).plot(tmp_path / "path.svg")
     assert "Coefficients" in texts_of(tmp_path / "path.svg")

@@ -59,6 +59,7 @@ def fit_rows(result: Result) -> list[tuple[str, str]]:
         cores = f"{counted(settings['n_workers'], 'Ray worker')} of {cores}"
     penalties = ("l1", "l2", "group_penalty", "max_nonzero")
     terms = [f"{name} = {shown(settings[name])}" for name in penalties if settings[name]]
+    terms += ["with an offset"] if settings.get("offset") else []
     return [
         ("Data", f"{counted(result.n_samples, 'row')}, {counted(result.n_features, 'feature')}"),
         *column_rows(result._reader),

@@ -8,7 +8,6 @@ from typing import Literal, overload
 import numpy as np
 
 from raysolve import checks
-from raysolve.data.storage import locate
 from raysolve.errors import InputError
 from raysolve.jit import Array
 from raysolve.losses import LOSSES
@@ -70,12 +69,9 @@ class RegularizationPath(Sequence[Result]):
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw coefficients and scores against the strength: .png, .svg or .pdf; a path or URI."""
-        from raysolve.tracking.drawing import checked_format, save_charts  # loads matplotlib
+        from raysolve.tracking.drawing import plot_charts  # loads matplotlib
 
-        place = locate(path)
-        kind = checked_format(place)
-        with place.replacing() as file:
-            save_charts(self._charts(), file, kind)
+        plot_charts(self._charts(), path)
 
     def __len__(self) -> int:
         return len(self.results)

@@ -68,12 +68,9 @@ class Scaling:
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Draw the charts into a .png, .svg or .pdf file, at a path or a URI."""
-        from raysolve.tracking.drawing import checked_format, save_charts  # loads matplotlib
+        from raysolve.tracking.drawing import plot_charts  # loads matplotlib
 
-        place = locate(path)
-        kind = checked_format(place)
-        with place.replacing() as file:
-            save_charts(self._charts(), file, kind)
+        plot_charts(self._charts(), path)
 
     def __str__(self) -> str:
         return "\n\n".join([*map(str, self._tables()), *self._remarks()])
