@@ -7,18 +7,19 @@ from raysolve.data.export import spreadsheet_safe
 from raysolve.data.formats.matrix_files import read_matrix, read_vector
 from raysolve.data.formats.part import Part
 from raysolve.data.holdout import Holdout, Strata, load_split, strata_of
+from raysolve.data.in_memory import load
 from raysolve.data.loading import (
     Parsed,
     is_table,
     join_surveys,
     label_type_of,
-    load,
     load_part,
     merge_surveys,
     numeric_target,
     overlooked_categories,
     parse,
     survey,
+    survey_of_batches,
     warn_of_training,
 )
 from raysolve.data.repairs import Repairs
@@ -75,6 +76,7 @@ __all__ = [
     "strata_of",
     "stream",
     "survey",
+    "survey_of_batches",
     "table_part",
     "warn_of_training",
 ]

@@ -1,15 +1,15 @@
 """Loaded data."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from raysolve import checks
-from raysolve.data.csr import narrowed
+from raysolve.data.csr import GrowingMatrix
 from raysolve.data.encoder import LABEL_DTYPES, Encoder, TableEncoder
 from raysolve.data.messages import BadCell
 from raysolve.data.repairs import Repairs
@@ -77,14 +77,15 @@ def empty_dataset(encoder: Encoder) -> Dataset:
     )
 
 
-def concatenate(datasets: Sequence[Dataset]) -> Dataset:
+def concatenate(parts: Iterable[Dataset], n_rows: int = 0) -> Dataset:
+    """Each part's matrix is let go as soon as it has been copied. `n_rows` is a forecast."""
+    matrix, datasets = GrowingMatrix(n_rows), []
+    for part in parts:
+        matrix.extend(part.X)
+        datasets.append(replace(part, X=None))
+    X = matrix.finished()
     if len(datasets) == 1:
-        return datasets[0]
-    blocks = [dataset.X for dataset in datasets]
-    if any(map(sp.issparse, blocks)):
-        X = narrowed(sp.vstack([sp.csr_array(block) for block in blocks], format="csr"))
-    else:
-        X = np.concatenate(blocks)
+        return replace(datasets[0], X=X)
     weights = [dataset.sample_weight for dataset in datasets]
     if len({weight is None for weight in weights}) > 1:
         raise InputError("some of the files have sample weights and some have none")

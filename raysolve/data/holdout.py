@@ -1,15 +1,16 @@
 """Loading with some rows held out, so that the encoder learns nothing from them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from raysolve import checks
-from raysolve.data.dataset import Dataset, concatenate
+from raysolve.data.dataset import Dataset
 from raysolve.data.encoder import LabelType
-from raysolve.data.loading import Parsed, merge_surveys, parse_all
+from raysolve.data.in_memory import Reader
+from raysolve.data.loading import Parsed
 from raysolve.data.source import Source
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
@@ -81,17 +82,32 @@ def load_split(
     n_threads: int | None = None,
 ) -> tuple[Dataset, Array]:
     """All the rows, and a mask of those held out. Categories and means come from the others."""
-    parts = parse_all(source, None, n_threads)
-    ends = np.cumsum([part.rows.n_rows for part in parts])
+    reader = Reader(source, n_threads, need_target=y is None)
     if y is None:
-        strata = [strata_of(part, stratify) for part in parts if part.rows.n_rows]
+        strata = _strata_of_batches(reader.batches(), source, stratify)
+    elif n_rows := sum(batch.rows.n_rows for batch in reader.batches()):
+        strata = [Strata.of_targets(checks.one_for_each("y", y, n_rows, "rows"), stratify)]
     else:
-        strata = [Strata.of_targets(checks.one_for_each("y", y, ends[-1], "rows"), stratify)]
+        strata = []
+    if not strata:
+        raise source.no_rows()
     held = Holdout(fraction, seed, stratify).draw(strata, source.name)
-    masks = np.split(held, ends[:-1])
-    surveys = [part.survey(mask) for part, mask in zip(parts, masks, strict=True)]
-    encoder = merge_surveys(source, surveys).encoder
-    return concatenate([part.encode(encoder, need_target=y is None) for part in parts]), held
+    return reader.encoded(reader.fitted_encoder(held)), held
+
+
+def _strata_of_batches(batches: Iterable[Parsed], source: Source, stratify: bool) -> list[Strata]:
+    """All the labels have a say in their type, so they are gathered first."""
+    from raysolve.data.encoding.labels import merge_labels, read_labels, survey_labels
+
+    targets, surveys = [], []
+    for batch in batches:
+        batch.rows.require_target()
+        assert batch.rows.target
+        surveys.append(survey_labels(batch.rows.target, source))
+        targets.append(batch.rows.target.unexamined())
+    label_type = merge_labels(surveys)[0] if surveys else None
+    labels = (read_labels(cells.unexamined(), source, label_type)[0] for cells in targets)
+    return [Strata.of_targets(each, stratify) for each in labels]
 
 
 def strata_of(part: Parsed, stratify: bool, label_type: LabelType | None = None) -> Strata:

@@ -4,20 +4,19 @@ One machine and a cluster take the same steps. The readers are imported on first
 a fit on arrays never waits for pyarrow.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from raysolve.data.dataset import Dataset, concatenate, empty_dataset
+from raysolve.data.dataset import Dataset, empty_dataset
 from raysolve.data.encoder import Encoder, LabelType, TableEncoder
 from raysolve.data.encoding.part_statistics import Summary, Survey
 from raysolve.data.formats.part import Part
 from raysolve.data.repairs import Repairs
 from raysolve.data.source import Source
-from raysolve.data.splitting import split
 from raysolve.errors import InputError, warn_of_data
 from raysolve.jit.compiler import Array
 from raysolve.threads import available_cores
@@ -25,6 +24,8 @@ from raysolve.threads import available_cores
 if TYPE_CHECKING:
     from raysolve.data.encoding.positional_rows import PositionalRows
     from raysolve.data.encoding.table_rows import TableRows
+
+_SURVEYS_AT_ONCE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,32 +96,6 @@ class Parsed:
         return replace(dataset, offset=read_offsets(rows.offset) if rows.offset else self.offsets)
 
 
-def load(
-    source: Source,
-    encoder: Encoder | None = None,
-    *,
-    need_target: bool = True,
-    n_threads: int | None = None,
-) -> Dataset:
-    """Read a source into memory, with `encoder` or else with one that is fitted to it."""
-    parts = parse_all(source if need_target else source.with_all_rows, encoder, n_threads)
-    if encoder is None:
-        if need_target:
-            parts[0].rows.require_target()
-        encoder = merge_surveys(source, [part.survey() for part in parts]).encoder
-    datasets = []
-    while parts:
-        datasets.append(parts.pop(0).encode(encoder, need_target=need_target))
-    return concatenate(datasets)
-
-
-def parse_all(source: Source, encoder: Encoder | None, n_threads: int | None) -> list[Parsed]:
-    parts = [parse(part, encoder, n_threads=n_threads) for part in split(source, 1)]
-    if not any(part.rows.n_rows for part in parts):
-        raise source.no_rows()
-    return [part for part in parts if part.had_rows]
-
-
 def parse(part: Part, encoder: Encoder | None = None, *, n_threads: int | None = None) -> Parsed:
     """Read a part. An encoder that is already known says which columns and limits apply."""
     from raysolve.data.encoding.positional_rows import PositionalRows
@@ -157,6 +132,17 @@ def join_surveys(surveys: Sequence[Survey]) -> Survey:
     join = join_index_surveys if isinstance(features[0], IndexSurvey) else join_table_surveys
     labels, n_rows = join_label_surveys(labelled), sum(survey.n_rows for survey in surveys)
     return Survey(surveys[0].name, n_rows, labels, join(features))
+
+
+def survey_of_batches(surveys: Iterable[Survey]) -> Survey | None:
+    """`join_surveys`, holding only a few at a time. Those that it joins are of similar size."""
+    found: list[Survey] = []
+    for count, survey in enumerate(surveys, 1):
+        found.append(survey)
+        while count % _SURVEYS_AT_ONCE == 0:
+            found[-_SURVEYS_AT_ONCE:] = [join_surveys(found[-_SURVEYS_AT_ONCE:])]
+            count //= _SURVEYS_AT_ONCE
+    return join_surveys(found) if found[1:] else next(iter(found), None)
 
 
 def is_table(survey: Survey) -> bool:

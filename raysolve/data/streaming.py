@@ -56,7 +56,7 @@ def batches(
 
     n_threads = n_threads or available_cores()
     found: Iterator[Parsed]
-    if part.layout.format in ("csv", "parquet", "arrow"):
+    if part.layout.is_table:
         found = (Parsed.of(rows, encoder) for rows in table_batches(part, encoder, keep, n_threads))
     elif keep:
         raise InputError(f"{part.name} is {part.layout.format} data, which has no columns to keep")

@@ -143,14 +143,14 @@ def test_items_are_the_categories_that_cells_would_be(role):
 
 def test_parts_and_batches_agree(tmp_path, monkeypatch):
     """A writer that saw no items, or no lists, cannot know their type."""
-    monkeypatch.setattr(streaming, "BATCH_BYTES", 300)
+    monkeypatch.setattr(streaming, "BATCH_BYTES", 100)
     parts = [
         pa.table({"v": [None], "t": [None]}),
         pa.table({"v": X.tolist(), "t": TAGS}),
         pa.table({"V": spark_vectors(X[:1]), "T": [[]]}),
     ]
     for number, part in enumerate(parts):
-        pq.write_table(part, tmp_path / f"{number}.parquet", row_group_size=20)
+        pq.write_table(part, tmp_path / f"{number}.parquet", row_group_size=10)
     whole = pa.table({"v": [None, *X.tolist(), X[0]], "t": [None, *TAGS, []]})
     batches = [b for part in data.share(read(tmp_path), 3) for b in data.batches(part, None)]
     encoder = data.merge_surveys(read(tmp_path), [batch.survey() for batch in batches]).encoder
@@ -197,10 +197,10 @@ def test_a_damaged_vector_term_is_refused(change):
         Encoder.from_dict(stored)
 
 
-def test_an_earlier_model_has_the_positions_of_a_vector_of_the_same_size():
+def test_an_earlier_model_has_the_positions_that_its_vectors_had():
     old = encoder_of(pa.table({"x": [1], "v": [[1, 2]], "w": [[3]]}))
     new = encoder_of(pa.table({"w": [[3, 4]], "v": [[1, 2]]}))
-    assert earlier_features(new, old).tolist() == [-1, -1, 1, 2]
+    assert earlier_features(new, old).tolist() == [3, -1, 1, 2]
 
 
 def test_a_stored_model_of_lists_predicts_as_it_did():

@@ -12,8 +12,9 @@ import ray
 from raysolve import data
 from raysolve.cluster.calls import NotOnNode
 from raysolve.cluster.loading.blocks import RowBlock, RowSummary, Terms, blocks_of
-from raysolve.cluster.loading.spool import Spool, release_free_memory
+from raysolve.cluster.loading.spool import Spool
 from raysolve.cluster.loading.trade import Deal, Trade
+from raysolve.collector import release_free_memory
 from raysolve.data.encoder import LabelType
 from raysolve.jit import Array, frozen
 from raysolve.kernels.passes.layout import count_columns
@@ -26,7 +27,6 @@ from raysolve.shards.shard import Shard
 from raysolve.threads import Threads
 
 _SAMPLED_MARGINS = 1000
-_SURVEYS_AT_ONCE = 8  # joining them costs as much as all the categories so far
 
 # For each part, a bit for each row that is held out; or whether all rows are.
 HeldOut = Mapping[int, Array] | bool
@@ -74,18 +74,14 @@ class Share:
     # Loading
 
     def survey(self, held: HeldOut, categories: Collection[str]) -> dict[int, data.Survey]:
-        surveys = {}
-        for index in self._parts:
-            found: list[data.Survey] = []
+        def of_batches(index: int) -> Iterator[data.Survey]:
             for batch, mask in _with_masks(self._spooled(index), held, index):
                 batch.rows.require_target()
                 if batch.rows.n_rows:
-                    found.append(batch.survey(mask if held else None, categories))
-                if len(found) == _SURVEYS_AT_ONCE:
-                    found = [data.join_surveys(found)]
-            if found:
-                surveys[index] = data.join_surveys(found)
-        return surveys
+                    yield batch.survey(mask if held else None, categories)
+
+        surveys = {index: data.survey_of_batches(of_batches(index)) for index in self._parts}
+        return {index: survey for index, survey in surveys.items() if survey}
 
     def strata(self, stratify: bool, label_type: LabelType) -> dict[int, list[data.Strata]]:
         return {

@@ -1,12 +1,10 @@
 """Keeping batches of rows out of a worker's memory."""
 
-import ctypes
 import gc
 import mmap
 import os
 import pickle
 import socket
-import sys
 import tempfile
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from raysolve.collector import release_free_memory
 from raysolve.errors import ClusterError
 from raysolve.jit import Array
 
@@ -97,11 +96,3 @@ def sweep_between_fits() -> None:
     gc.collect()
     gc.freeze()
     release_free_memory()
-
-
-def release_free_memory() -> None:
-    """Allocators keep what was freed, where the object store cannot use it."""
-    if arrow := sys.modules.get("pyarrow"):
-        arrow.default_memory_pool().release_unused()
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-        libc.malloc_trim(0)

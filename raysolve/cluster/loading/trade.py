@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from raysolve.cluster.loading.blocks import RowBlock
-from raysolve.cluster.loading.spool import GrowingArray, release_free_memory
+from raysolve.cluster.loading.spool import GrowingArray
+from raysolve.collector import release_free_memory
 from raysolve.data.matrix import Matrix
 from raysolve.jit import Array
 from raysolve.kernels.rows import Rows

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from raysolve.data.csr import csr, narrowed
 from raysolve.data.encoder import Numeric, OneHot, TableEncoder, Term, Vector
+from raysolve.data.encoding.exact_levels import exact_levels
 from raysolve.data.encoding.hashing import hash_texts, mix_bits
 from raysolve.data.encoding.spelling.date_columns import OrderInFile
 from raysolve.data.encoding.spelling.keys import hashed_keys, key_levels
@@ -144,9 +144,12 @@ class _Encoding:
         return block
 
     def _codes_of(self, column: str) -> Array:
-        cells, levels = self._columns[column], pa.array(self._encoder.levels[column], TEXT)
-        found = key_levels(self._encoder, column, levels, cells, self._date_order(column))
-        if (found < 0).any():
+        cells, levels = self._columns[column], self._encoder.levels[column]
+        found = exact_levels(self._encoder, column, cells)
+        if found is None:
+            order = self._date_order(column)
+            found = key_levels(self._encoder, column, pa.array(levels, TEXT), cells, order)
+        if found.min(initial=0) < 0:
             value = cells.keys[int(found.argmin())].as_py()
             self.repairs.unseen_examples[column] = UnseenCategory(value, _lookalike(value, levels))
         return found[cells.codes]
@@ -196,6 +199,6 @@ def _combination_codes(cross: OneHot, codes: Mapping[str, Array], encoder: Table
     return rows
 
 
-def _lookalike(value: str, levels: pa.Array) -> str | None:
-    found = pc.index(pc.utf8_lower(levels), value.lower()).as_py()
-    return levels[found].as_py() if found >= 0 else None
+def _lookalike(value: str, levels: Sequence[str]) -> str | None:
+    value = value.lower()
+    return next((level for level in levels if level.lower() == value), None)

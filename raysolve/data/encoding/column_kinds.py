@@ -13,7 +13,8 @@ from raysolve.data.formats.number_syntax import (
     classify,
     is_band,
 )
-from raysolve.data.formats.raw_column import Profile, not_a_number
+from raysolve.data.formats.profiles import Profile
+from raysolve.data.formats.raw_column import not_a_number
 from raysolve.data.messages import quoted
 from raysolve.errors import InputError
 

@@ -10,21 +10,24 @@ import pyarrow.compute as pc
 
 from raysolve.data.encoder import LabelType, Numeric, OneHot, TableEncoder, Term
 from raysolve.data.encoding.column_kinds import is_mostly_numeric, is_numeric, refuse_mostly_numeric
-from raysolve.data.encoding.spelling.date_columns import DateOrders
+from raysolve.data.encoding.spelling.date_columns import DateOrders, DateSurvey
 from raysolve.data.encoding.spelling.training import Spellings, SpellingSurvey
 from raysolve.data.encoding.vectors import VectorSurvey
-from raysolve.data.formats.categories import positions, sorted_levels
+from raysolve.data.formats.categories import positions, simple_levels, sorted_levels
 from raysolve.data.formats.column_names import match_names, require_names
+from raysolve.data.formats.column_stack import examine_together
 from raysolve.data.formats.columnar.lists import ListColumn
 from raysolve.data.formats.number_syntax import CellType
-from raysolve.data.formats.raw_column import MAX_DISTINCT, Profile, RawColumn
+from raysolve.data.formats.profiles import Profile
+from raysolve.data.formats.raw_column import MAX_DISTINCT, RawColumn
 from raysolve.data.messages import quoted
 from raysolve.data.parallel import thread_map
 from raysolve.data.source import HASH_WIDTH, Source, check_width
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 
-_ROLES = ("target", "weight", "offset", "drop", "numeric", "categorical", "hashed")
+LABELLING = "target", "weight", "offset"
+_ROLES = (*LABELLING, "drop", "numeric", "categorical", "hashed")
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,7 @@ def survey_table(
     """`categories` are columns that other parts have shown to be no numbers."""
     usage = ColumnUsage.of(source, columns, name)
     crossed = {column for cross in usage.crosses for column in cross}
+    examine_together((columns[column] for column in usage.needed), n_threads)
     vectors, bags, items = _survey_lists(columns, usage)
     known, columns = {*match_names(categories, columns).values(), *bags}, {**columns, **items}
 
@@ -116,6 +120,10 @@ def survey_table(
 
     def spelling(column: str) -> SpellingSurvey:
         profile, order = found[column][0], date_orders.of(column)
+        if (digits := columns[column].simple_digits) is not None and column not in hashed:
+            return SpellingSurvey(
+                columns[column].notation.decimal, DateSurvey(n_others=digits), False
+            )
         return SpellingSurvey.of(columns[column], profile, order, column in hashed)
 
     found = dict(zip(columns, thread_map(examine, columns, n_threads), strict=True))
@@ -133,6 +141,10 @@ def survey_table(
     )
 
 
+def is_vector(cells: ListColumn, role: str) -> bool:
+    return role == "numeric" or (role == "auto" and cells.has_numbers)
+
+
 def _survey_lists(
     columns: Mapping[str, RawColumn], usage: ColumnUsage
 ) -> tuple[dict[str, VectorSurvey], frozenset[str], dict[str, RawColumn]]:
@@ -144,7 +156,7 @@ def _survey_lists(
         if any(name in group for group in [*usage.crosses, *usage.hashed] if group[1:]):
             raise InputError(f"{cells.name} holds lists, which a cross cannot use")
         role = usage.roles[name]
-        if role == "numeric" or (role == "auto" and cells.has_numbers):
+        if is_vector(cells, role):
             items[name] = RawColumn(cells.name, pa.nulls(0), cells.locate)
             if found := VectorSurvey.of(cells):
                 vectors[name] = found
@@ -209,6 +221,8 @@ def fit_table_encoder(
     surveys = [_renamed(survey, surveys[0]) for survey in surveys]
     levels: dict[str, pa.Array] = {}
     spellings = Spellings([survey.spellings for survey in surveys])
+    listed = [c for c in surveys[0].keys if all(c in survey.keys for survey in surveys)]
+    simple = simple_levels({column: [s.keys[column] for s in surveys] for column in listed})
 
     def levels_of(column: str) -> pa.Array:
         if column not in levels:
@@ -218,6 +232,9 @@ def fit_table_encoder(
                         f"column {quoted(column)} holds numbers in {survey.name} but categories "
                         "elsewhere. Name it in categorical or in numeric."
                     )
+            if column in simple:
+                levels[column] = simple[column]
+                return levels[column]
             keys = spellings.respelled(column, [survey.keys[column] for survey in surveys])
             for survey, own in zip(surveys, keys, strict=True):
                 survey.keys[column] = own
@@ -297,6 +314,8 @@ def _distinct_rows(members: Sequence[Array]) -> list[Array]:
 
 def _renamed(survey: TableSurvey, first: TableSurvey) -> TableSurvey:
     """A survey under the names of the first file, whose columns it must share."""
+    if survey.usage.roles == first.usage.roles:
+        return survey._replace(keys=dict(survey.keys))
     names = require_names(survey.usage.needed, first.usage.roles, first.name)
     require_names(first.usage.needed, survey.usage.roles, survey.name)
     return survey._replace(

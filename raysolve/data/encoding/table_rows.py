@@ -12,10 +12,12 @@ import pyarrow as pa
 from raysolve.data.dataset import Dataset
 from raysolve.data.encoder import Encoder, IndexEncoder, Numeric, TableEncoder, Term, Vector
 from raysolve.data.encoding.apply_table_encoder import encode_table
-from raysolve.data.encoding.fit_table_encoder import TableSurvey, survey_table
+from raysolve.data.encoding.compaction import compact_columns
+from raysolve.data.encoding.fit_table_encoder import ColumnUsage, TableSurvey, survey_table
 from raysolve.data.encoding.missing_labels import note_quotes
 from raysolve.data.encoding.spelling.date_columns import DateOrders
 from raysolve.data.formats.column_names import listed, match_names, require_names
+from raysolve.data.formats.column_stack import examine_together
 from raysolve.data.formats.columnar import columnar_batches, read_columnar
 from raysolve.data.formats.columnar.lists import ListColumn, holds_lists
 from raysolve.data.formats.columnar.restoring import restored
@@ -56,6 +58,7 @@ class TableRows:
     date_orders: DateOrders
     assumed_word: str = ""  # one that was read as code page 1252, if that was assumed
     dispensable: Sequence[Collection[str]] = ()  # columns that a model with no names may not have
+    textless: frozenset[str] = frozenset()  # columns that were compacted to their numbers
 
     def require_target(self) -> None:
         if (target := self.labelling.target) is None:
@@ -77,6 +80,28 @@ class TableRows:
             self, n_rows=len(rows), columns=columns, target=target, weight=weight, offset=offset
         )
 
+    def compacted(self) -> tuple["TableRows", int]:
+        """For encoding alone, and the bytes that it takes less than its matrix will."""
+        usage = ColumnUsage.of(self.source, self.columns, self.name)
+        examine_together((self.columns[name] for name in usage.needed), self.n_threads)
+        found = compact_columns(self.columns, usage)
+        small = {self.columns[name]: each.cells for name, each in found.items()}
+        target, weight, offset = (c and small[c] for c in (self.target, self.weight, self.offset))
+        rows = replace(
+            self,
+            columns={name: each.cells for name, each in found.items()},
+            target=target,
+            weight=weight,
+            offset=offset,
+            textless=frozenset(name for name, each in found.items() if each.lacks_texts),
+        )
+        return rows, sum(each.saved for each in found.values())
+
+    def serves(self, encoder: Encoder) -> bool:
+        """Whether it still has all that this encoder needs."""
+        categories = encoder.levels if isinstance(encoder, TableEncoder) else {}
+        return self.textless.isdisjoint(match_names(categories, self.columns).values())
+
     def kept(self, names: Sequence[str]) -> dict[str, Any]:
         found = require_names(names, self.columns, self.name)
         columns = {name: self.columns[found[name]] for name in names}
@@ -87,6 +112,7 @@ class TableRows:
         layout = encoder if isinstance(encoder, TableEncoder) else self._by_position(encoder)
         found = require_names(layout.columns, self.columns, self.name)
         columns = {name: self.columns[own] for name, own in found.items()}
+        examine_together(columns.values(), self.n_threads)
         X, repairs = encode_table(
             layout,
             columns,
@@ -109,12 +135,13 @@ class TableRows:
 
     def _by_position(self, encoder: Encoder) -> TableEncoder:
         """For a model that knows no names: the table's columns are its features, in order."""
-        dropped = match_names(self.source.drop, self.columns).values()
+        dropped = set(match_names(self.source.drop, self.columns).values())
         features = {
             name: cells
             for name, cells in self.columns.items()
             if cells not in (self.target, self.weight, self.offset) and name not in dropped
         }
+        examine_together(features.values(), self.n_threads)
         terms = {name: _positional_term(name, cells) for name, cells in features.items()}
         for names in [(), *self.dispensable]:
             layout = TableEncoder(tuple(terms[name] for name in terms if name not in names), {})

@@ -22,6 +22,8 @@ Rules = Mapping[str, Callable[[pa.Array], pa.Array]]
 
 _PADDING = " \t\r\n\v\f\0\u00a0\u200b\u202f\u3000\ufeff"
 NOT_AVAILABLE = r"NA|N/A|n/a|#N/A|<NA>|NaN|nan|NaT|NULL|null|\\N"
+# Whatever else is a date, or a number with several spellings, has two runs of digits.
+TWO_NUMBERS = r"(?s:.*\d\D+\d.*)"
 _DECIMAL = r"[+-]?\d+(\.\d*)?"
 _DATE = r"\d{4}-\d\d-\d\d( .*)?"
 _MOMENT = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?"
@@ -81,6 +83,25 @@ def sorted_levels(keys: Sequence[pa.Array]) -> pa.Array:
     values = pc.if_else(matches(levels, _DECIMAL), levels, None).cast(pa.float64())
     order = [("value", "ascending"), ("level", "ascending")]
     return levels.take(pc.sort_indices(pa.table({"value": values, "level": levels}), order))
+
+
+def simple_levels(columns: Mapping[str, Sequence[pa.Array]]) -> dict[str, pa.Array]:
+    """The `sorted_levels` of many columns at once: of those with few keys, none of TWO_NUMBERS."""
+    sizes = {name: size for name, own in columns.items() if (size := sum(map(len, own))) <= 2**14}
+    if len(sizes) < 16:
+        return {}
+    keys = pa.concat_arrays([each for name in sizes for each in columns[name]])
+    levels, owners = sorted_levels([keys]), np.repeat(np.arange(len(sizes)), list(sizes.values()))
+    owners, places = np.divmod(
+        np.unique(owners * len(levels) + positions(keys, levels)), len(levels)
+    )
+    intricate = set(owners[matches(levels, TWO_NUMBERS)[places]].tolist())
+    found, edges = levels.take(places), np.searchsorted(owners, np.arange(len(sizes) + 1)).tolist()
+    return {
+        name: found.slice(edges[k], edges[k + 1] - edges[k])
+        for k, name in enumerate(sizes)
+        if k not in intricate
+    }
 
 
 def positions(values: pa.Array | Array, known: pa.Array | Array) -> Array:

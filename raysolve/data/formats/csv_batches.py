@@ -23,6 +23,7 @@ from raysolve.data.storage.text import NOT_UTF8
 from raysolve.errors import InputError
 from raysolve.kernels.parsing.quotes import last_record_end
 
+_CELL_BYTES = 4  # that count for each cell of a batch besides its text, since short ones cost most
 _HEADER_LINES = 100  # that `find_dialect` may look at
 _WINDOW_BYTES = 2**18  # in which a cut is looked for
 _TRIED_LINES, _TRIED_RECORDS = 100, 5
@@ -162,7 +163,7 @@ def _whole_records(part: Part) -> Iterator[bytes]:
     limit = part.batch_size(len(dialect.names))
     to_skip = 0 if part.start else dialect.skipped_lines
     closed, unclosed = bytearray(), bytearray()
-    opened_at = 0
+    opened_at = n_cells = 0
     for offset, chunk in text.chunks(part.start, part.stop):
         stop = offset + len(chunk)
         if to_skip:
@@ -179,9 +180,10 @@ def _whole_records(part: Part) -> Iterator[bytes]:
                 f"{text.place(opened_at)}: a quote opens a cell but does not close it within "
                 f"max_line_bytes={text.max_line_bytes}"
             )
-        if len(closed) >= limit:
+        n_cells += chunk.count(b"\n") * len(dialect.names)
+        if closed and len(closed) + _CELL_BYTES * n_cells >= limit:
             yield bytes(closed)
-            closed.clear()
+            closed, n_cells = bytearray(), 0
     if (unclosed or to_skip) and part.stop not in (None, part.file.size):
         raise InputError(f"{part.name} was cut within a record")
     if closed or unclosed:
@@ -224,6 +226,8 @@ def _range(part: Part) -> CsvRange:
 
 
 def _legible(cell: str) -> str:
+    if cell.isascii():
+        return cell
     stored = cell.encode(errors="surrogateescape")
     return cell if is_utf8(stored) else stored.decode(CODE_PAGE, "replace")
 

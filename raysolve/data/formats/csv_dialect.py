@@ -105,14 +105,14 @@ def _find_header(sample: list[Record], expected: Collection[str], name: str) -> 
     usual = max(widths, key=lambda width: (widths[width], width))
 
     def recognised(record: Record) -> int:
-        return len(known & {folded(cell) for cell in record.cells})
+        return len(known.intersection(folded("\0".join(record.cells)).split("\0")))
 
     def named(record: Record) -> int:
-        return sum(bool(cell.strip()) for cell in record.cells)
+        return sum(map(bool, map(str.strip, record.cells)))
 
     # Titles and group names fill fewer cells than the header, which may leave out its corner.
-    most = max(map(recognised, sample[:30]))
-    candidates = [record for record in sample[:30] if recognised(record) == most]
+    most = max(scores := list(map(recognised, sample[:30])))
+    candidates = [record for record, score in zip(sample, scores, strict=False) if score == most]
     fullest = min(usual, max(map(named, candidates)))
     header = next(
         record

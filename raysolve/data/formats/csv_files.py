@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from raysolve.data.formats.categories import TEXT, trimmed
+from raysolve.data.formats.column_stack import end_to_end
 from raysolve.data.formats.csv_dialect import (
     Dialect,
     body_start,
@@ -32,6 +33,7 @@ from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 
 _BLOCK_BYTES = 2**22
+_COLUMN_BYTES = 2**11  # of a block, at the least, since each block makes an array of each column
 _NOTATION_SAMPLE_CELLS = 100_000
 _QUOTE_MARK = "\x1f"
 _TOTAL = re.compile(rb"(?i)\s*((grand |sub)?totals?|sum|summe|gesamt|totale|totaal):?\s*")
@@ -65,7 +67,7 @@ def cells_of(content: bytes, part: Part, expected: Collection[str], n_threads: i
     refuse_totals(table, locate, [table])
     notation = Notation.declared(part.source.decimal)
     if table.num_rows and not part.source.decimal:
-        notation = notation_of(_samples(table), dialect.delimiter)
+        notation = _notation_in(table, dialect.delimiter)
     in_quotes = partial(rows_in_quotes, memoryview(content)[start:], dialect, filled, len(table))
     return Cells(table, notation, locate, in_quotes, accents.example if assumed else "")
 
@@ -96,8 +98,9 @@ def parse_records(
     Arrow reads regular ones. Python's reader tidies any others, or finds their fault.
     """
     with suppress(pa.ArrowInvalid):
-        table = _arrow_table(pa.py_buffer(content)[start:], dialect, _BLOCK_BYTES, n_threads)
-        if content.find(b'"', start) < 0 or not any(map(_has_doubtful_quotes, table.columns)):
+        block_size = min(max(_BLOCK_BYTES, _COLUMN_BYTES * len(dialect.names)), 2**30)
+        table = _arrow_table(pa.py_buffer(content)[start:], dialect, block_size, n_threads)
+        if content.find(b'"', start) < 0 or not _has_doubtful_quotes(table):
             return _without_empty_rows(table)
     tidy = _rewritten_csv(content[start:], dialect, name, lines_before)
     table = _arrow_table(pa.py_buffer(tidy), dialect, min(len(tidy), 2**31 - 2), n_threads)
@@ -120,9 +123,10 @@ def _arrow_table(body: pa.Buffer, dialect: Dialect, block_size: int, n_threads: 
     )
 
 
-def _has_doubtful_quotes(column: pa.ChunkedArray) -> bool:
+def _has_doubtful_quotes(table: pa.Table) -> bool:
     """A line break may come from a quote left open, and Arrow misses a quote after a space."""
-    return bool(pc.any(pc.match_substring_regex(column, r'[\r\n]|^ +"')).as_py())
+    columns = table.columns if len(table) > table.num_columns else [end_to_end(table.columns)]
+    return any(pc.any(pc.match_substring_regex(each, r'[\r\n]|^ +"')).as_py() for each in columns)
 
 
 def _rewritten_csv(content: bytes, dialect: Dialect, name: str, lines_before: int) -> bytes:
@@ -157,10 +161,12 @@ def _is_blank(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _without_empty_rows(table: pa.Table) -> pa.Table:
     empty = np.flatnonzero(_is_blank(table.column(0)))
-    for column in table.columns[1:]:
+    for start in range(1, table.num_columns, step := max(1, table.num_columns // 8)):
         if not len(empty):
             return table
-        empty = empty[np.asarray(_is_blank(column.take(empty)))]
+        others = table.select(range(table.num_columns)[start : start + step]).take(empty)
+        blank = np.asarray(_is_blank(end_to_end(others.columns)))
+        empty = empty[blank.reshape(-1, len(empty)).all(axis=0)]
     kept = np.ones(table.num_rows, bool)
     kept[empty] = False
     return table.filter(kept) if len(empty) else table
@@ -206,16 +212,20 @@ def sample_rows(n_columns: int) -> int:
 
 
 def notation_of(columns: Sequence[Sequence[str]], delimiter: str) -> Notation:
-    return infer_notation([trimmed(pa.array(cells, TEXT)) for cells in columns], delimiter)
+    return infer_notation(trimmed(pa.array(chain(*columns), TEXT)), len(columns), delimiter)
 
 
-def _samples(table: pa.Table) -> list[list[str]]:
-    count = min(table.num_rows, sample_rows(table.num_columns))
-    sample = table.take(np.linspace(0, table.num_rows - 1, count).astype(np.int64))
-    return [
-        [(cell or b"").decode(errors="replace") for cell in column.to_pylist()]
-        for column in sample.columns
-    ]
+def _notation_in(table: pa.Table, delimiter: str) -> Notation:
+    if (count := sample_rows(table.num_columns)) < table.num_rows:
+        table = table.take(np.linspace(0, table.num_rows - 1, count).astype(np.int64))
+    cells = end_to_end(table.columns)
+    try:
+        texts = cells.cast(TEXT)
+    except pa.ArrowInvalid:
+        texts = pa.array(
+            [(cell or b"").decode(errors="replace") for cell in cells.to_pylist()], TEXT
+        )
+    return infer_notation(trimmed(texts), table.num_columns, delimiter)
 
 
 def row_line(text: Text, delimiter: str, skipped_lines: int, row: int) -> Place:

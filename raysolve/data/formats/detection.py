@@ -39,6 +39,10 @@ class Layout(NamedTuple):
     encoding: str = "utf-8"
     compressed: bool = False
 
+    @property
+    def is_table(self) -> bool:
+        return _FAMILIES.get(self.format) == "table"
+
 
 class Lookalike(NamedTuple):
     """Stands in for the layout of a remote file, which is left for its reader to find."""

@@ -1,6 +1,5 @@
 """How numbers are written in text: decimal marks, thousands, and near misses."""
 
-from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -29,6 +28,7 @@ class CellType(IntEnum):
 MISSING = [CellType.BLANK, CellType.ABSENT, CellType.PLACEHOLDER]
 NUMBERS = [CellType.INTEGER, CellType.PADDED, CellType.FLOAT]
 
+_MANY_TEXTS = 2000
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
 _ABSENT = r"(?i)na|n/a|#n/a|<na>|[+-]?nan|null|none|\\n|\?"
 # As SAS and Stata (., .a), statistical offices (.., :), spreadsheets and people write them.
@@ -102,12 +102,12 @@ def classify(texts: pa.Array, notation: Notation) -> tuple[Array, Array]:
     return kinds, values
 
 
-def infer_notation(samples: Sequence[pa.Array], delimiter: str) -> Notation:
-    """What equally long samples of a file's columns prove about its numbers."""
-    texts = pa.concat_arrays(samples)
-    shape = len(samples), len(samples[0])
-    point, comma = (matches(texts, _number(mark)).reshape(shape) for mark in ".,")
-    filled = ~matches(texts, f"|{_ABSENT}|{_PLACEHOLDER}").reshape(shape)
+def infer_notation(samples: pa.Array, n_columns: int, delimiter: str) -> Notation:
+    """What equally long samples of a file's columns, end to end, prove about its numbers."""
+    coded = samples.dictionary_encode()
+    texts, codes = coded.dictionary, coded.indices.to_numpy().reshape(n_columns, -1)
+    point, comma = (matches(texts, _number(mark))[codes] for mark in ".,")
+    filled = ~matches(texts, f"|{_ABSENT}|{_PLACEHOLDER}")[codes]
     numeric = 2 * (point | comma).sum(axis=1, keepdims=True) > filled.sum(axis=1, keepdims=True)
     proves_point, proves_comma = point & ~comma & numeric, comma & ~point & numeric
 
@@ -118,7 +118,7 @@ def infer_notation(samples: Sequence[pa.Array], delimiter: str) -> Notation:
         decimal, other, proof = ".", ",", proves_point
     else:
         return Notation(".", ".,")
-    groups_thousands = matches(texts.filter(proof.ravel()), f".*[{other}].*").any()
+    groups_thousands = (proof & np.asarray(pc.match_substring(texts, other))[codes]).any()
     return Notation(decimal, "" if groups_thousands else other)
 
 
@@ -133,6 +133,9 @@ def _number(decimal: str) -> str:
 
 def _first_match(texts: pa.Array, patterns: dict[CellType, str], default: CellType) -> Array:
     kinds, left = np.full(len(texts), default), np.arange(len(texts))
+    if len(texts) > _MANY_TEXTS:  # most of which may match none
+        found = matches(texts, "|".join(f"(?:{pattern})" for pattern in patterns.values()))
+        texts, left = texts.filter(found), left[found]
     for kind, pattern in patterns.items():
         if len(left):
             found = matches(texts, pattern)

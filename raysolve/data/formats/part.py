@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 BATCH_BYTES = 2**23
 # Each column of a batch costs some calls, so wider tables than this get larger batches.
-_BATCH_COLUMNS = 64
+_BATCH_COLUMNS = 2048
 
 
 class CsvRange(NamedTuple):

@@ -1,24 +1,31 @@
 """One column of raw values, read as numbers or as categories."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from raysolve.data.formats.categories import TEXT, as_text, category_keys
-from raysolve.data.formats.exact_sums import exact_sums, mean
 from raysolve.data.formats.number_syntax import (
     MISSING,
     NUMBERS,
-    CellType,
     Notation,
     classify,
     is_ambiguous,
 )
+from raysolve.data.formats.profiles import (
+    Distinct,
+    Profile,
+    first_non_numbers,
+    number_profiles,
+    text_profiles,
+)
 from raysolve.data.messages import BadCell, Place, among, quoted, row_place
+from raysolve.data.parallel import cached_property
 from raysolve.data.storage.code_page import is_utf8
 from raysolve.data.storage.text import NOT_UTF8
 from raysolve.errors import InputError
@@ -26,47 +33,7 @@ from raysolve.jit.compiler import Array
 
 # A survey keeps no more distinct values than this of a column that seems numeric.
 MAX_DISTINCT = 10_000
-
-
-@dataclass(frozen=True)
-class Profile:
-    """What a column holds. Those of several parts merge into that of the whole."""
-
-    counts: Array  # of cells, by CellType
-    total: int  # of the numbers, as `exact_sums` gives it
-    non_number: BadCell | None = None  # the first cell that is neither a number nor missing
-    absent: BadCell | None = None  # the first NA or the like
-    widths: frozenset[int] = frozenset()  # of the whole numbers, where they are text
-    typed_text: bool = False  # text by its type, not just because CSV has no types
-    categorical: bool = False  # by its type
-
-    def count(self, *kinds: CellType) -> int:
-        return int(self.counts[list(kinds)].sum())
-
-    def only(self, *kinds: CellType) -> bool:
-        return self.count(*kinds) == self.counts.sum()
-
-    @property
-    def mean(self) -> float:
-        return mean(self.total, self.count(*NUMBERS, CellType.BOOLEAN))
-
-    @property
-    def is_padded_code(self) -> bool:
-        """Digits of one width, some with leading zeros: postal codes, for example."""
-        digits = self.only(CellType.INTEGER, CellType.PADDED, *MISSING)
-        return digits and self.count(CellType.PADDED) > 0 and len(self.widths) == 1
-
-    @staticmethod
-    def merged(profiles: Sequence["Profile"]) -> "Profile":
-        return Profile(
-            np.sum([profile.counts for profile in profiles], axis=0),
-            sum(profile.total for profile in profiles),
-            next((profile.non_number for profile in profiles if profile.non_number), None),
-            next((profile.absent for profile in profiles if profile.absent), None),
-            frozenset().union(*(profile.widths for profile in profiles)),
-            any(profile.typed_text for profile in profiles),
-            any(profile.categorical for profile in profiles),
-        )
+_MANY_DECIMALS = 1000  # distinct ones, which no column of codes or classes has
 
 
 @dataclass(eq=False)
@@ -114,23 +81,23 @@ class RawColumn:
 
     @property
     def has_few_texts(self) -> bool:
-        return self._direct_numbers is None and len(self.texts) <= MAX_DISTINCT
+        return self.direct_numbers is None and len(self.texts) <= MAX_DISTINCT
 
     @cached_property
-    def _classified(self) -> tuple[Array, Array]:
+    def classified(self) -> tuple[Array, Array]:
         return classify(self.texts, self.notation)
 
     @cached_property
-    def _direct_numbers(self) -> Array | None:
+    def direct_numbers(self) -> Array | None:
         """The values, where they need no look at each distinct text."""
         values = self.values
         if not self.has_numeric_type:
             if values.type != TEXT or self.notation.decimal != "." or "." in self.notation.doubtful:
                 return None
             try:
-                head = pc.unique(values[: 4 * MAX_DISTINCT].drop_null())
+                head = pc.unique(values[: 4 * _MANY_DECIMALS].drop_null())
                 head[:10].cast(pa.float64())  # fails fast, where a long cast would not
-                if len(head) <= MAX_DISTINCT or not pc.any(pc.match_substring(head, ".")).as_py():
+                if len(head) <= _MANY_DECIMALS or not pc.any(pc.match_substring(head, ".")).as_py():
                     return None
                 values = values.cast(pa.float64())
             except pa.ArrowInvalid:
@@ -142,20 +109,20 @@ class RawColumn:
     @cached_property
     def lenient_numbers(self) -> Array:
         """Each row's value, with NaN for whatever is not a number."""
-        if self._direct_numbers is not None:
-            return self._direct_numbers
-        return self._classified[1][self.codes]
+        if self.direct_numbers is not None:
+            return self.direct_numbers
+        return self.classified[1][self.codes]
 
     @property
     def is_missing(self) -> Array:
         """The rows that hold no value, if the column is one of numbers."""
-        if self._direct_numbers is not None:
-            return np.isnan(self._direct_numbers)
-        return np.isin(self._classified[0], MISSING)[self.codes]
+        if self.direct_numbers is not None:
+            return np.isnan(self.direct_numbers)
+        return np.isin(self.classified[0], MISSING)[self.codes]
 
     def numbers(self) -> Array:
         """Each row's finite value, or NaN where it is missing. Anything else is refused."""
-        if self._direct_numbers is None and (bad_cell := self._first_non_number()):
+        if self.direct_numbers is None and (bad_cell := self.non_number):
             raise InputError(not_a_number(bad_cell, self.name))
         numbers = self.lenient_numbers
         self.refuse(np.isinf(numbers), "is not a finite number")
@@ -175,40 +142,42 @@ class RawColumn:
 
     @cached_property
     def profile(self) -> Profile:
-        numbers, dtype = self.lenient_numbers, self.values.type
-        categorical = pa.types.is_dictionary(self.raw.type) or pa.types.is_temporal(dtype)
-        if self._direct_numbers is not None:
-            kind = CellType.INTEGER if pa.types.is_integer(dtype) else CellType.FLOAT
-            counts = np.zeros(len(CellType), np.int64)
-            counts[CellType.BLANK] = blank = np.count_nonzero(np.isnan(numbers))
-            counts[CellType.BOOLEAN if pa.types.is_boolean(dtype) else kind] = len(numbers) - blank
+        numbers, dtype = self.lenient_numbers[None], self.values.type
+        if self.direct_numbers is not None:
+            [profile] = number_profiles(numbers, dtype)
             typed_text = self.typed and dtype == TEXT
-            return Profile(
-                counts, exact_sums(numbers)[0], typed_text=typed_text, categorical=categorical
-            )
-        kinds = self._classified[0]
-        whole = self.texts.filter(np.isin(kinds, [CellType.INTEGER, CellType.PADDED]))
-        return Profile(
-            np.bincount(kinds[self.codes], minlength=len(CellType)),
-            exact_sums(numbers)[0],
-            self._first_non_number(),
-            self._first(np.isin(kinds, [CellType.ABSENT, CellType.PLACEHOLDER])),
-            frozenset(pc.unique(pc.binary_length(whole)).to_pylist()),
-            self.typed and self.raw.type != pa.null(),
-            categorical,
-        )
+        else:
+            [profile] = text_profiles(self._distinct(), numbers, self.locate)
+            typed_text = self.typed and self.raw.type != pa.null()
+        categorical = pa.types.is_dictionary(self.raw.type) or pa.types.is_temporal(dtype)
+        return replace(profile, typed_text=typed_text, categorical=categorical)
 
-    def _first_non_number(self) -> BadCell | None:
-        kinds = self._classified[0]
-        # True and false count as 1 and 0, but not in the midst of other numbers.
-        fitting = NUMBERS if np.isin(kinds, NUMBERS).any() else [CellType.BOOLEAN]
-        return self._first(~np.isin(kinds, [*MISSING, *fitting]))
+    @cached_property
+    def non_number(self) -> BadCell | None:
+        """The first cell that is neither a number nor missing."""
+        return first_non_numbers(self._distinct(), self.locate)[0]
 
-    def _first(self, chosen_texts: Array) -> BadCell | None:
-        if not chosen_texts.any():
-            return None
-        row = int(chosen_texts[self.codes].argmax())
-        return BadCell(self.texts[self.codes[row]].as_py(), self.locate(row))
+    @cached_property
+    def simple_digits(self) -> int | None:
+        """How many rows' keys have digits. It is None unless none is known to have TWO_NUMBERS."""
+        return None
+
+    @property
+    def is_examined(self) -> bool:
+        return "direct_numbers" in vars(self) or "codes" in vars(self)
+
+    def take_as_known(self, findings: Mapping[str, Any]) -> "RawColumn":
+        """The values of cached properties, from one who could find them more cheaply."""
+        vars(self).update(findings)
+        return self
+
+    def unexamined(self) -> "RawColumn":
+        """The same cells, without the memory that examining them took."""
+        return replace(self)
+
+    def _distinct(self) -> Distinct:
+        owners = np.zeros(len(self.texts), np.int8)
+        return Distinct(self.texts, self.classified[0], owners, self.codes[None])
 
     def _unreadable(self) -> InputError:
         if not self.typed:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -16,7 +17,11 @@ from raysolve.data.storage.lakehouse import Column
 from raysolve.errors import InputError
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
-_PARQUET_BUFFER_BYTES = 2**20  # for each column; without it a row group is read whole
+# For each column; without one a row group is read whole. Small reads suit only a disk.
+_DISK_BUFFER_BYTES, _STORE_BUFFER_BYTES = 2**16, 2**20
+_SAMPLED_ROWS = 256
+_ROWS_WORTH_A_CALL = 4096  # for each column; a wide table has larger batches for that
+_PAGES_BYTES, _COLUMNS_AT_ONCE = 3 * 2**20, 16
 
 
 def read_columnar(part: Part, wanted: Sequence[str] | None, n_threads: int) -> pa.Table:
@@ -39,8 +44,8 @@ def columnar_batches(
         return
     with _opened(part.file, part.layout.compressed) as stream:
         if part.layout.format == "parquet":
-            buffered = {"pre_buffer": False, "buffer_size": _PARQUET_BUFFER_BYTES}
-            parquet = _Parquet(stream, part, wanted, **buffered)
+            size = _STORE_BUFFER_BYTES if part.file.filesystem else _DISK_BUFFER_BYTES
+            parquet = _Parquet(stream, part, wanted, pre_buffer=False, buffer_size=size)
             tables, n_rows = parquet.batches(n_threads), parquet.n_rows
         else:
             if isinstance(found := _arrow_reader(stream), pa.ipc.RecordBatchFileReader):
@@ -88,11 +93,45 @@ class _Parquet:
         return self._arranged(table)
 
     def batches(self, n_threads: int) -> Iterator[pa.Table]:
-        width = len(self._names or self._file.schema_arrow)
-        rows = max(1, self._part.batch_size(width) // _row_bytes(self._file.metadata, width))
         if self._groups:
-            batches = self._file.iter_batches(rows, self._groups, self._names, n_threads > 1)
-            yield from map(self._arranged, _gathered(batches, self._part))
+            yield from map(
+                self._arranged, _gathered(self._record_batches(n_threads > 1), self._part)
+            )
+
+    def _record_batches(self, use_threads: bool) -> Iterator[pa.RecordBatch]:
+        names = self._names or self._file.schema_arrow.names
+        rows = max(1, self._part.batch_size(len(names)) // self._row_bytes(len(names)))
+        rows = max(rows, min(4 * rows, _ROWS_WORTH_A_CALL))
+        for group in self._groups:
+            if not self._is_mostly_pages(group) or len(set(names)) < len(names):
+                yield from self._file.iter_batches(rows, [group], self._names, use_threads)
+                continue
+            starts = range(0, len(names), _COLUMNS_AT_ONCE)
+            read = partial(self._file.read_row_group, group, use_threads=use_threads)
+            tables = [read(names[start : start + _COLUMNS_AT_ONCE]) for start in starts]
+            fields = {field.name: (field, t[field.name]) for t in tables for field in t.schema}
+            schema = pa.schema(
+                (fields[name][0] for name in names), self._file.schema_arrow.metadata
+            )
+            yield from pa.table([fields[name][1] for name in names], schema=schema).to_batches(rows)
+
+    def _is_mostly_pages(self, group: int) -> bool:
+        """Reading in batches holds a dictionary and a page of each column, several times over."""
+        stored = self._file.metadata.row_group(group)
+        size = stored.total_byte_size // stored.num_columns
+        return stored.num_columns > _COLUMNS_AT_ONCE and 4 * stored.num_rows <= size <= _PAGES_BYTES
+
+    def _row_bytes(self, width: int) -> int:
+        """Once it is decoded, which the stored sizes do not tell of repeated texts or of lists."""
+        names = set(self._names or self._file.schema_arrow.names)
+        fields = (field for field in self._file.schema_arrow if field.name in names)
+        varying = [field.name for field in fields if not pa.types.is_primitive(field.type)]
+        sample = None
+        if varying and self.n_rows > _SAMPLED_ROWS:
+            sample = next(
+                self._file.iter_batches(_SAMPLED_ROWS, self._groups, varying, False), None
+            )
+        return 8 * max(1, width) + (sample.nbytes // len(sample) if sample else 0)
 
     def _arranged(self, table: pa.Table) -> pa.Table:
         for position, field in enumerate(table.schema if self._notes else ()):
@@ -149,13 +188,6 @@ def _gathered(batches: Iterator[pa.RecordBatch], part: Part) -> Iterator[pa.Tabl
             pending, size = [], 0
     if pending:
         yield pa.Table.from_batches(pending)
-
-
-def _row_bytes(metadata: Any, n_columns: int) -> int:
-    """About how large a row of so many of the file's columns is, once it is decoded."""
-    first = metadata.row_group(0) if metadata.num_row_groups else None
-    cell = first.total_byte_size // max(1, first.num_rows * first.num_columns) if first else 0
-    return max(8, cell) * max(1, n_columns)
 
 
 def _arrow_reader(stream: pa.NativeFile) -> Any:

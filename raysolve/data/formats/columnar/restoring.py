@@ -1,5 +1,7 @@
 """Columns as their writer meant them, or as a stored model has learnt them."""
 
+import re
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,16 +14,18 @@ from raysolve.data.messages import quoted
 from raysolve.errors import InputError
 from raysolve.jit.compiler import Array
 
+_NOTED = re.compile(b"|".join([b"ARROW:extension", spark_times.INT96, spark_times.JULIAN]))
+
 
 def restored(table: pa.Table, part: Part, encoder: Encoder | None) -> pa.Table:
     """Release 0.1.0 took some of these columns as they are stored, and its models still do."""
+    if not _NOTED.search(table.schema.serialize()):  # far quicker than a look at each field
+        return table
     special = {
         position: field
         for position, field in enumerate(table.schema)
         if _is_old_time(field) or pandas_types.extension_of(field)[0]
     }
-    if not special:
-        return table
     names, numeric, levels = table.column_names, list(part.source.numeric), {}
     if isinstance(encoder, TableEncoder):
         numeric += (term.column for term in encoder.terms if isinstance(term, Numeric))
