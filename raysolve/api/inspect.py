@@ -15,7 +15,7 @@ from raysolve.data.source import MAX_LABEL_LENGTH
 from raysolve.engine.executor import LocalExecutor
 from raysolve.losses.targets import MAX_CLASSES
 from raysolve.options import declared
-from raysolve.shards.centring import centre_columns
+from raysolve.shards.columns.centring import centre_columns
 from raysolve.shards.objective import Objective
 from raysolve.shards.statistics import gather_statistics
 from raysolve.shards.worker import Worker
@@ -97,7 +97,9 @@ def inspect(
         team = executor.team(features, task)
         if task.fit_intercept:
             centre_columns(team)
-        stats = gather_statistics(team, chosen_loss, task.n_slots, task.outputs)
+        stats = gather_statistics(
+            team, chosen_loss, task.n_slots, task.outputs, task.penalty.scales
+        )
         objective = Objective(team, stats, chosen_loss, task.penalty, task.fit_intercept)
         usable = usable_solvers(chosen_loss, task.penalty, task.settings, 1)
         choice = first_choice(objective, usable, task.penalty.project(objective.empty_model()))

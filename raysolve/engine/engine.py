@@ -15,7 +15,7 @@ from raysolve.jit import Array
 from raysolve.losses import LOSSES
 from raysolve.losses.dispatch import loss_terms
 from raysolve.shards.activity import Activity
-from raysolve.shards.centring import NO_CENTRING, centre_columns
+from raysolve.shards.columns.centring import NO_CENTRING, centre_columns
 from raysolve.shards.columns.crushing import crushed_columns
 from raysolve.shards.objective import Objective, Point
 from raysolve.shards.statistics import Statistics, gather_statistics
@@ -159,7 +159,7 @@ class Engine:
         self._record = self._next_record(activity, *reached)
         state = self._state(params)
         if verdict and verdict.converged and self._watched is not None:
-            crushed = crushed_columns(self.objective, test.point.params, self._watched)
+            crushed = crushed_columns(self.objective, test.point, self._watched)
             verdict = verdict._replace(crushed=crushed)
         if verdict is None and (successor := self._successor(hopeless)):
             start = self._best.params  # first, since the workers may be holding them

@@ -60,10 +60,11 @@ class SmoothingEngine:
     def step(self) -> Epoch:
         state, verdict = self._step()
         if verdict and verdict.converged and self._task.watched is not None:
-            objective, params = self._engine.objective, self._engine.test.point.params
             if self._width:
                 self._use_width(0.0)
-            crushed = crushed_columns(objective, params, self._task.watched)
+            crushed = crushed_columns(
+                self._engine.objective, self._engine.test.point, self._task.watched
+            )
             verdict = verdict._replace(crushed=crushed)
         return Epoch(state, verdict)
 

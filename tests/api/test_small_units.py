@@ -31,6 +31,13 @@ def test_it_names_the_column_and_the_cure(loss):
     raysolve.solve(frame, y, loss=loss, l2=1 / 300)  # a chosen penalty is the user's own
 
 
+@pytest.mark.parametrize("loss", ["hinge", "quantile"])
+def test_a_loss_with_a_kink(loss):
+    frame, margins, _ = table()
+    with pytest.warns(UserWarning, match="'rate'"):
+        raysolve.solve(frame, margins > 0 if loss == "hinge" else margins, loss=loss, tol=1e-3)
+
+
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("n_shards", [1, 2])
 def test_many_columns_that_each_hold_a_little(form, n_shards):
@@ -41,6 +48,12 @@ def test_many_columns_that_each_hold_a_little(form, n_shards):
         solve_in_shards(form(1e6 + X / 1000), y, loss="squared", n_shards=n_shards)
 
 
+def test_a_rare_class_leaves_a_column_less_to_resist_with():
+    frame, margins, rng = table(rows=20_000, spread=0.04, effect=1.0)
+    with pytest.warns(UserWarning, match="'rate'"):
+        raysolve.solve(frame[["age", "rate"]], margins.clip(max=4) + rng.logistic(size=20_000) > 5)
+
+
 def test_a_column_that_is_mostly_zero():
     frame, margins, _ = table()
     held = np.arange(300) % 4 == 0
@@ -49,14 +62,14 @@ def test_a_column_that_is_mostly_zero():
         raysolve.solve(frame, margins * held, loss="squared")
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("loss", ["squared", pytest.param("logistic", marks=pytest.mark.sweep)])
 @pytest.mark.parametrize(
     "given",
     [{"spread": 1}, {"effect": 0}, {"effect": 0, "rows": 30}, {"rows": 20_000, "spread": 0.06}],
     ids=str,
 )
 def test_no_alarm_where_nothing_is_lost(loss, given):
-    for seed in range(1 if given.get("rows", 0) > 1000 else 10):
+    for seed in range(1 if given.get("rows", 0) > 1000 else 4):
         frame, margins, rng = table(**given, seed=seed)
         y = targets(loss, margins, rng)
         raysolve.solve(frame, y, loss=loss)

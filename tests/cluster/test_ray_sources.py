@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import ray
+from reference import Reference
 from sklearn.datasets import dump_svmlight_file
 
 import raysolve
@@ -131,6 +132,20 @@ def test_workers_read_cells_and_warn_as_one_process_does(nodes, tmp_path, monkey
     assert {"city=Zürich", "day=2024-02-05", "size=100000"} <= set(names)
     assert sum("dropped 300 of 601" in message for message in said) == 2
     assert sum("code page 1252" in message for message in said) == 2
+
+
+def test_workers_measure_the_columns_that_only_they_hold(nodes, sales, tmp_path):
+    table = sales.dropna().assign(x=lambda rows: 1e6 + rows.x / 1024)
+    table.to_parquet(file := tmp_path / "sales.parquet")
+    source = raysolve.read(file, target="amount", weight="w", drop=["id", "sold"])
+    X = np.column_stack([table.x - 1e6, *(table.city == city for city in "abcd")])
+    X = X / np.sqrt(np.cov(X.T, aweights=table.w, ddof=0).diagonal())
+    terms = {"loss": "squared", "l1": 0.05, "l2": 0.3}
+    optimum = Reference(X, table.amount.to_numpy(), sample_weight=table.w, **terms).optimum()
+    result = raysolve.solve(source, standardize=True, n_workers=2, tol=1e-9, **terms)
+    assert result.objective == pytest.approx(optimum, rel=1e-8)
+    with pytest.warns(UserWarning, match="feature 'x', whose units are small"):
+        raysolve.solve(source, loss="squared", n_workers=2)
 
 
 def test_a_dense_part_and_a_sparse_part_agree(nodes, tmp_path, monkeypatch):

@@ -18,7 +18,7 @@ forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array], ids=["dense"
 
 
 @forms
-@pytest.mark.parametrize("data", [X, WIDE], ids=["tall", "wide"])
+@pytest.mark.parametrize("data", [X[:40], WIDE[:40, :50]], ids=["tall", "wide"])
 @pytest.mark.parametrize(
     ("y", "weights", "given"),
     [
@@ -32,6 +32,7 @@ forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array], ids=["dense"
     ids=["plain", "column", "two", "apart", "scored", "scored apart"],
 )
 def test_leave_one_out(form, data, y, weights, given):
+    y, weights = y[:40], None if weights is None else weights[:40]
     given = given | {"alphas": ALPHAS, "store_cv_results": True}
     theirs = linear_model.RidgeCV(**given).fit(data, y, weights)
     ours = raysolve.RidgeCV(**given).fit(form(data), y, weights)

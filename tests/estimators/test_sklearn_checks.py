@@ -12,7 +12,6 @@ import raysolve
 ESTIMATORS = [
     raysolve.LogisticRegression(),
     raysolve.LinearSVC(),
-    raysolve.LinearSVC(loss="hinge"),
     raysolve.Ridge(),
     raysolve.RidgeClassifier(),
     raysolve.Lasso(alpha=0.01),
@@ -21,8 +20,7 @@ ESTIMATORS = [
     raysolve.HuberRegressor(),
     raysolve.PoissonRegressor(),
     raysolve.GammaRegressor(),
-    raysolve.TweedieRegressor(),
-    raysolve.TweedieRegressor(power=1.5, standardize=True),
+    raysolve.TweedieRegressor(power=1.5),
     raysolve.LogisticRegressionCV(Cs=[0.1, 10], cv=2),
     raysolve.ElasticNetCV(alphas=3, cv=2),
     raysolve.LassoCV(alphas=3, cv=2),
@@ -32,6 +30,20 @@ ESTIMATORS = [
 
 @parametrize_with_checks(ESTIMATORS)
 def test_conforms(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.sweep
+@parametrize_with_checks(
+    [
+        raysolve.LinearSVC(loss="hinge"),
+        raysolve.TweedieRegressor(),
+        raysolve.RidgeCV(cv=2),
+        raysolve.Ridge(standardize=True),
+        raysolve.LogisticRegression(standardize=True),
+    ]
+)
+def test_conforms_with_other_settings(estimator, check):
     check(estimator)
 
 

@@ -17,6 +17,13 @@ UNITS = np.random.default_rng(0).permutation(np.geomspace(1e-4, 1e4, FEATURES))
 WEIGHTS = np.random.default_rng(1).uniform(0.2, 2, 400) * (np.arange(400) % 7 > 0)
 
 
+def mostly_swept(name, values, *usual):
+    """Only the `usual` values are in the ordinary run."""
+    marks = [() if value in usual else pytest.mark.sweep for value in values]
+    cases = [pytest.param(v, marks=m, id=str(v)) for v, m in zip(values, marks, strict=True)]
+    return pytest.mark.parametrize(name, cases)
+
+
 def scaled(X, weights=None):
     """The standardised matrix, and what its columns were divided by."""
     X = X.toarray() if sp.issparse(X) else X
@@ -53,8 +60,8 @@ def check(fit, loss, penalty, fit_intercept=True, **settings):
     assert result.objective - result.gap <= optimum * (1 + 1e-12)
 
 
-@pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("solver", EXACT)
+@mostly_swept("penalty", PENALTIES, "weighted", "sparse group")
+@mostly_swept("solver", EXACT, "asaga", "asyspcd", "sdca", "newton")
 def test_every_solver_and_penalty(solver, penalty):
     if supported(solver, "logistic", penalty):
         for n_threads in (1, 2):
@@ -64,15 +71,15 @@ def test_every_solver_and_penalty(solver, penalty):
             check(raysolve.solve, "logistic", penalty, solver=solver)
 
 
-@pytest.mark.parametrize("penalty", ["elastic net", "sparse group"])
-@pytest.mark.parametrize("loss", CONVEX_LOSSES)
+@mostly_swept("penalty", ["elastic net", "sparse group"], "elastic net")
+@mostly_swept("loss", CONVEX_LOSSES, "squared")
 def test_every_loss_on_two_shards_and_without_an_intercept(loss, penalty):
     check(solve_in_shards, loss, penalty, n_shards=2)
     check(solve_in_shards, loss, penalty, n_shards=2, solver="kromagnon")
     check(raysolve.solve, loss, penalty, fit_intercept=False)
 
 
-@pytest.mark.parametrize(
+@mostly_swept(
     "settings",
     [
         {},
@@ -82,7 +89,7 @@ def test_every_loss_on_two_shards_and_without_an_intercept(loss, penalty):
         {"solver": "kromagnon", "n_shards": 3, "l2": 0.01},
         {"solver": "newton", "loss": "squared", "l1": 2e-3},
     ],
-    ids=str,
+    {},
 )
 @pytest.mark.parametrize("one_hot", [True, False])
 def test_it_takes_the_work_of_a_matrix_that_was_scaled_beforehand(settings, one_hot):
@@ -157,7 +164,7 @@ def test_max_nonzero_picks_features_whatever_their_units(settings):
     assert_allclose(ours.coef * scales, theirs.coef, atol=1e-5)
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@mostly_swept("loss", ["squared", "logistic"], "squared")
 @pytest.mark.parametrize(
     "given",
     [
@@ -196,6 +203,23 @@ def test_a_checkpoint_knows_whether_it_was_standardised(tmp_path):
     assert result.settings["standardize"] is True
 
 
+@pytest.mark.sweep
+@pytest.mark.parametrize("loss", ["hinge", "quantile"])
+def test_a_loss_with_a_kink(loss):
+    X, y = in_units("logistic" if loss == "hinge" else "squared")
+    theirs = raysolve.solve(scaled(X)[0], y, loss=loss, l2=0.05, tol=1e-8)
+    for n_shards in (1, 2):
+        ours = solve_in_shards(X, y, loss=loss, l2=0.05, standardize=True, n_shards=n_shards)
+        assert ours.objective == pytest.approx(theirs.objective, rel=1e-6)
+
+
+def test_inspect_describes_the_scaled_matrix():
+    X, y = in_units("logistic")
+    ours, theirs = raysolve.inspect(X, y, standardize=True), raysolve.inspect(scaled(X)[0], y)
+    assert ours.condition_number == pytest.approx(theirs.condition_number)
+
+
+@pytest.mark.sweep
 def test_the_matrix_is_not_copied():
     rng = np.random.default_rng(0)
     X = rng.normal(5, 1, (20_000, 100))

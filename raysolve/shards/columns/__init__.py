@@ -1,1 +1,1 @@
-"""What is measured of the columns over all shards."""
+"""What is found out about the columns over all shards: their offsets, spreads and units."""

@@ -1,7 +1,7 @@
 """Finding the columns whose units are so small that L2 keeps the model from using them.
 
-A few rows show whether any column is a suspect, which is all that an ordinary fit pays for. Only
-then is it measured what the loss would gain if the penalty let go of those columns.
+A few rows show whether much could be gained if the penalty let go of any, which is all that an
+ordinary fit pays for. Only then is that gain measured on all the rows.
 """
 
 from typing import NamedTuple
@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from raysolve.jit import Array
+from raysolve.problem.penalty import inner
 from raysolve.shards.columns.spreads import column_spreads
-from raysolve.shards.objective import Objective
+from raysolve.shards.objective import Objective, Point
 from raysolve.shards.products import as_array
 from raysolve.shards.worker import Worker
 
@@ -18,6 +19,7 @@ _SAMPLE_ROWS = 64
 _NARROW = 0.5  # a range of values; an indicator's is 1, however rare it is
 _CRUSHING = 0.5  # L2 over a column's curvature, at which its coefficient loses a third
 _MATERIAL = 0.1  # the share of all that the model could explain
+_GUESSWORK = 10  # allows for a sample's error, and for that of the curvature
 _MOST_TRIALS = 8
 
 
@@ -26,39 +28,52 @@ class Crushed(NamedTuple):
     deviation: float  # of that one
 
 
-def crushed_columns(objective: Objective, params: Array, slots: Array) -> Crushed | None:
-    """Among `slots`, which rise. `params` are the optimum under the default L2."""
-    team, l2 = objective.team, objective.penalty.l2
-    largest_variance = l2 / (_CRUSHING * objective.curvature)
+def crushed_columns(objective: Objective, point: Point, slots: Array) -> Crushed | None:
+    """Among `slots`, which rise. The point is the optimum under the default L2."""
+    team, params = objective.team, point.params
     sample = np.concatenate(team.each(_sampled, slots))
-    ranges = np.ptp(sample, axis=0)
-    suspect = (ranges > 0) & (ranges < _NARROW)
-    suspect[suspect] = sample[:, suspect].var(axis=0) < 2 * largest_variance
-    if not (slots := slots[suspect]).size or _chance(slots.size, l2) >= 1:
+    narrow = np.ptp(sample, axis=0) < _NARROW
+    if not narrow.any():
         return None
-    means, deviations = column_spreads(team, objective.stats.n_slots)
-    slots = slots[(deviations[slots] > 0) & (deviations[slots] ** 2 < largest_variance)]
-    # At the optimum the loss's gradient is `-l2 * params`, so this is about Newton's step.
-    step = np.zeros_like(params)
-    step[slots] = l2 * params[slots] / (objective.curvature * deviations[slots, None] ** 2)
+    variances = np.zeros(len(params))
+    variances[slots[narrow]] = sample[:, narrow].var(axis=0)
+    step = _freeing_step(objective, params, variances / 2)  # the sample's may be too high
     if not step.any():
         return None
+    empty = objective.measure(objective.empty_model()).loss
+    hoped = _GUESSWORK * objective.penalty.l2 * inner(step, params)
+    if not _is_material(objective, step, empty, point.loss, min(hoped, point.loss)):
+        return None
+
+    means, deviations = column_spreads(team, len(params))
+    step = _freeing_step(objective, params, np.where(variances > 0, deviations**2, 0.0))
     step[0] = -(means @ step) * objective.fit_intercept
     loss = objective.measure(params).loss
-    gain = loss - _least_loss(objective, params, step)
-    available = objective.measure(objective.empty_model()).loss - loss + gain
-    noise = 0.5 if objective.loss.classifies else loss
-    if not gain - noise * _chance(step[slots].size, l2) > _MATERIAL * available:
+    if not _is_material(objective, step, empty, loss, loss - _least_loss(objective, params, step)):
         return None
-    shares = (step * params)[slots].sum(axis=1)
+    shares = (step * params)[1:].sum(axis=1)
     order = np.argsort(-shares)
-    slots = slots[order[shares[order] >= _MATERIAL * shares.max()]]
+    slots = 1 + order[shares[order] >= _MATERIAL * shares.max()]
     return Crushed(tuple(slots.tolist()), float(deviations[slots[0]]))
 
 
-def _chance(coefficients: int, l2: float) -> float:
-    """The share of the loss that so many useless ones seldom gain. `l2` is one over the rows."""
-    return (2 * coefficients + 15) * l2
+def _freeing_step(objective: Objective, params: Array, variances: Array) -> Array:
+    """About Newton's, on the crushed slots. The loss's gradient there is `-l2 * params`."""
+    stats, loss = objective.stats, objective.loss
+    shares = np.array([stats.mean_target]) if loss.targets == "rates" else stats.class_shares
+    # Where one class is rare, most rows lie far out on the flat of their loss.
+    bends = (
+        variances * objective.curvature * (4 * (shares * (1 - shares)).max() if shares.size else 1)
+    )
+    ratios = objective.penalty.l2 / np.where(bends > 0, bends, np.inf)
+    return np.where(ratios > _CRUSHING, ratios, 0.0)[:, None] * params
+
+
+def _is_material(objective: Objective, step: Array, empty: float, loss: float, gain: float) -> bool:
+    """Beyond what as many useless coefficients seldom gain. The L2 is one over the rows."""
+    noise = 0.5 if objective.loss.classifies else loss
+    chance = noise * (2 * np.count_nonzero(step[1:]) + 15) * objective.penalty.l2
+    return bool(gain - chance > _MATERIAL * max(empty - loss + gain, 0))
 
 
 def _least_loss(objective: Objective, params: Array, step: Array) -> float:
