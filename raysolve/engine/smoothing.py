@@ -103,7 +103,8 @@ class SmoothingEngine:
 
     def _note(self, params: Array, value: float, bound: float) -> None:
         self._value, self._bound = value, max(self._bound, bound)
-        if value < self._best[1] * (1 - 1e-14):
+        # A gain far within the tolerance is not worth the zeros of the start.
+        if value < self._best[1] * (1 - max(self._task.settings.tol / 1000, 1e-14)):
             self._best = params, value
 
     @property

@@ -123,8 +123,8 @@ class DualState(SolverState):
         block = block_size(shard, self._sweeper.plan)
         order = shuffled(shard.n_rows, seed, worker.threads, block)
         gap = self._pass(order[: math.ceil(share_of_rows * order.size)], seed)
-        if self._notes.slacks.size and share_of_rows == 1 and not worker.loss.has_kink:
-            self._revisit_stragglers(gap, seed)
+        if self._notes.slacks.size and share_of_rows == 1:
+            self._revisit_stragglers(gap, shard.n_rows, seed)
         self.forecast.note_pass(gap, share_of_rows)
 
     def sweep_with_shrinking(self, target: float, seed: int) -> None:
@@ -133,6 +133,7 @@ class DualState(SolverState):
         for rows in self._shrinking.live_rows(self._notes.slacks, self.forecast, target):
             seed = derived_seed(seed, 1)
             gap = self._pass(rows[shuffled(rows.size, seed, self._worker.threads)], seed)
+            self._revisit_stragglers(gap, rows.size, seed)
             self.forecast.note_pass(gap, 1.0)
         self._rule = self._rule._replace(relaxation=self._shrinking.damping)
 
@@ -328,16 +329,16 @@ class DualState(SolverState):
         by_entry = scratch(entries).view(np.int64), scratch(entries), scratch(entries)
         return RowSpace(*by_entry, *scratch(6 * width).reshape(6, width))
 
-    def _revisit_stragglers(self, gap: float, seed: int) -> None:
+    def _revisit_stragglers(self, gap: float, n_rows: int, seed: int) -> None:
         """Under weak L2 a few rows that nearly repeat one another come to hold most of the gap.
 
         One thread takes them again and again, for a small part of a pass's time.
         """
         slacks = self._notes.slacks
-        stragglers = np.flatnonzero(slacks > _STRAGGLING * gap / slacks.size).astype(np.uint32)
+        stragglers = np.flatnonzero(slacks > _STRAGGLING * gap / n_rows).astype(np.uint32)
         if not stragglers.size or slacks[stragglers].sum() <= gap / 10:
             return
-        affordable = slacks.size // (4 * self._sweeper.plan.threads * stragglers.size)
+        affordable = n_rows // (4 * self._sweeper.plan.threads * stragglers.size)
         if repeats := min(affordable, _MAX_REVISITS):
             order = np.random.default_rng(seed).permutation(np.tile(stragglers, repeats))
             self._ascend(self._serial, order, seed)
