@@ -4,13 +4,13 @@ import json
 import zipfile
 from pathlib import Path
 
+import fastavro
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from raysolve import data
 from raysolve.data import IndexEncoder, load, read
-from raysolve.data.storage.lakehouse import avro
 from raysolve.errors import InputError
 
 # Written by deltalake 1.6 and pyiceberg 0.12, partitioned by country. x of 0 and 1 was overwritten
@@ -230,18 +230,12 @@ def test_iceberg_versions_that_tie_are_refused(lakehouse, tmp_path):
 def test_iceberg_delete_files_are_refused(lakehouse, tmp_path):
     [path] = tmp_path.glob("iceberg/metadata/fdc91f0c-*.avro")
     stored = path.read_bytes()
-    [entry] = avro.records(stored)
-    # Under a schema of just these fields, the entry of a file of position deletes.
-    fields = [{"name": "status", "type": "int"}]
-    content = {"type": "record", "name": "r2", "fields": [{"name": "content", "type": "int"}]}
-    schema = {
-        "type": "record",
-        "name": "r",
-        "fields": [*fields, {"name": "data_file", "type": content}],
-    }
-    text, sync = json.dumps(schema).encode().ljust(256), bytes(16)
-    path.write_bytes(b"Obj\1\2\x16avro.schema\x80\4" + text + b"\0" + sync + b"\2\4\2\2" + sync)
-    assert entry["data_file"]["content"] == 0
+    with path.open("rb") as file:
+        reader = fastavro.reader(file)
+        [entry] = reader
+    entry["data_file"]["content"] = 1  # position deletes
+    with path.open("wb") as file:
+        fastavro.writer(file, reader.writer_schema, [entry])
     with pytest.raises(InputError, match="has deleted rows that are still in its files"):
         rows_of(tmp_path / "iceberg")
     path.write_bytes(stored[:-20])

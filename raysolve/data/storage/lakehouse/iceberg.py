@@ -1,14 +1,12 @@
 """Apache Iceberg: from a table's metadata, through the manifests of its current snapshot."""
 
 import gzip
+import io
 import json
 import re
-from collections.abc import Iterator
-from datetime import date, datetime, timedelta
 from typing import Any
 
 from raysolve.data.parallel import thread_map
-from raysolve.data.storage.lakehouse import avro
 from raysolve.data.storage.lakehouse.snapshot import Column, LiveFile, reading_log, unread
 from raysolve.data.storage.location import PARALLEL_REQUESTS, Location
 from raysolve.errors import InputError
@@ -51,7 +49,6 @@ class _Table:
         self._folder, self._metadata = folder, metadata
         schemas = {schema.get("schema-id"): schema for schema in metadata.get("schemas", ())}
         schema = schemas.get(metadata.get("current-schema-id")) or metadata["schema"]
-        self._types = {field["id"]: field["type"] for field in schema["fields"]}
         mapping = json.loads(
             metadata.get("properties", {}).get("schema.name-mapping.default", "[]")
         )
@@ -72,7 +69,7 @@ class _Table:
             return []
         snapshot = snapshots[current]
         if "manifest-list" in snapshot:
-            manifests = list(self._records(snapshot["manifest-list"]))
+            manifests = self._records(snapshot["manifest-list"])
         else:
             manifests = [{"manifest_path": path} for path in snapshot["manifests"]]
         listed = thread_map(self._listed_in, manifests, PARALLEL_REQUESTS)
@@ -102,7 +99,7 @@ class _Table:
     def _columns_of(self, file: Record, spec: Any) -> tuple[Column, ...]:
         """A file that was taken over from Hive lacks the columns that it is partitioned by."""
         values = {
-            field["source-id"]: _partition_value(value, self._types.get(field["source-id"]))
+            field["source-id"]: value
             for field, value in zip(spec, file["partition"].values(), strict=False)
             if field["transform"] == "identity"
         }
@@ -113,8 +110,14 @@ class _Table:
             for column in self._columns
         )
 
-    def _records(self, path: str) -> Iterator[Record]:
-        return avro.records((self._folder / self._path(path)).read())
+    def _records(self, path: str) -> list[Any]:
+        import fastavro
+
+        content = (self._folder / self._path(path)).read()
+        try:
+            return list(fastavro.reader(io.BytesIO(content)))
+        except Exception as error:  # damage can give any kind
+            raise ValueError(f"{path.rpartition('/')[2]}: {error}") from error
 
     def _path(self, uri: str) -> str:
         """From the folder that the table was written in, which it may have been copied from."""
@@ -122,11 +125,3 @@ class _Table:
         if not path.startswith(root := root.rstrip("/") + "/"):
             raise unread(self._folder, "Iceberg", "has files outside its folder")
         return path.removeprefix(root).lstrip("/")
-
-
-def _partition_value(value: Any, kind: Any) -> Any:
-    if value is not None and kind == "date":
-        return date(1970, 1, 1) + timedelta(days=value)
-    if value is not None and kind in ("timestamp", "timestamptz"):
-        return datetime(1970, 1, 1) + timedelta(microseconds=value)
-    return value
