@@ -38,7 +38,7 @@ def _panel(title: str, *groups: type, first: Sequence[str] = (), **own: Option) 
 FILES = _panel(
     "How the files are written",
     format=Option("text", "svmlight, csv, tsv, parquet, arrow, npz, npy or mtx."),
-    delimiter=Option("text", "What parts the cells of a CSV file: one character, or tab."),
+    delimiter=Option("text", "What separates the cells of a CSV file: one character, or tab."),
     decimal=Option("text", "The decimal mark: . or ,"),
     date_order=Option("text", "dmy, mdy or ymd, if no date in the file shows it."),
     encoding=Option("text", "A code page, such as cp1250."),

@@ -75,10 +75,8 @@ class _Encoding:
         numbers = self._stacked(thread_map(self._numbers, numeric, self._n_threads), np.float64)
         if not encoder.vectors:
             return numbers
-        X, is_number = (
-            np.empty((self._n_rows, encoder.n_features)),
-            np.ones(encoder.n_features, bool),
-        )
+        X = np.empty((self._n_rows, encoder.n_features))
+        is_number = np.ones(encoder.n_features, bool)
         for first, term in encoder.vectors.items():
             X[:, first : first + term.size] = self._vectors(term).toarray()
             is_number[first : first + term.size] = False

@@ -141,7 +141,7 @@ def _rewritten_csv(content: bytes, dialect: Dialect, name: str, lines_before: in
             _check_quotes(lines[first - 1 : last], dialect.delimiter, f"{name}, line {line}")
         if len(cells) < width or any(cell.strip() for cell in cells[width:]):
             raise InputError(
-                f"{name}, line {line}: expected {width} cells parted by {dialect.delimiter!r} "
+                f"{name}, line {line}: expected {width} cells separated by {dialect.delimiter!r} "
                 f"but found {len(cells)}, in {quoted(lines[first - 1].strip())}"
             )
         writer.writerow(cells[:width])

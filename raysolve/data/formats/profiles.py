@@ -75,10 +75,9 @@ def number_profiles(numbers: Array, dtype: pa.DataType) -> list[Profile]:
     """Of columns, one in each row of `numbers`, that needed no look at their texts."""
     kind = CellType.INTEGER if pa.types.is_integer(dtype) else CellType.FLOAT
     counts = np.zeros((len(numbers), len(CellType)), np.int64)
-    counts[:, CellType.BLANK] = blank = [np.count_nonzero(row) for row in np.isnan(numbers)]
-    counts[:, CellType.BOOLEAN if pa.types.is_boolean(dtype) else kind] = numbers.shape[
-        1
-    ] - np.array(blank)
+    blank = np.array([np.count_nonzero(row) for row in np.isnan(numbers)])
+    counts[:, CellType.BLANK] = blank
+    counts[:, CellType.BOOLEAN if pa.types.is_boolean(dtype) else kind] = numbers.shape[1] - blank
     return list(map(Profile, counts.tolist(), _totals(numbers)))
 
 

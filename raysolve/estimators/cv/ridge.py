@@ -211,10 +211,8 @@ class _Search:
     def _models(self, train: Array) -> Iterator[Start]:
         """For each alpha, fitted on these rows."""
         rows, targets, weights = training_rows(self.rows, self.targets, self.weights, train)
-        strengths, problem = (
-            self.alphas / weights.sum(),
-            {"loss": "squared", "sample_weight": weights},
-        )
+        strengths = self.alphas / weights.sum()
+        problem = {"loss": "squared", "sample_weight": weights}
         paths = [self.runner.path(rows, target, strengths, 0.0, **problem) for target in targets.T]
         for results in zip(*paths, strict=True):
             self.complaints += complaints(results)
