@@ -23,7 +23,7 @@ _MAX_SOLVES = 60
 # The best scale can be zero, where nothing is smooth, so the search closes in on it by steps.
 _LARGEST_CUT = 30
 _SMALLEST_SCALE = 10 * sys.float_info.epsilon  # scikit-learn's bound
-_FAR_OUT = 100  # scales
+_FAR_OUT = 100  # times the usual residual
 _ROUNDING = 100 * sys.float_info.epsilon
 
 
@@ -42,8 +42,10 @@ class _Residuals:
         return float(scale + self.shares @ (clipped * (2 * self.sizes - scale * clipped)))
 
     def usual_loss(self, scale: float) -> float:
-        """What it would be if no residual were far out."""
-        return replace(self, sizes=np.minimum(self.sizes, _FAR_OUT * scale)).loss(scale)
+        """What it would be if no residual were far out. The scale can be 0 on noisy data too."""
+        median = np.quantile(self.sizes, 0.5, weights=self.shares, method="inverted_cdf")
+        far_out = _FAR_OUT * max(scale, median)
+        return replace(self, sizes=np.minimum(self.sizes, far_out)).loss(scale)
 
     def slope(self, scale: float) -> float:
         return float(1 - self.shares @ np.minimum(self.sizes / scale, self.epsilon) ** 2)
