@@ -81,7 +81,7 @@ class ValidationOptions:
         None, "share", _share, "Hold out this share of the training rows instead."
     )
     early_stopping: int | None = option(
-        None, "count", checks.count, "Stop after so many epochs without a better score."
+        None, "count", checks.count, "Stop after this many epochs without a better score."
     )
 
     def __post_init__(self) -> None:

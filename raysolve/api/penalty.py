@@ -36,7 +36,7 @@ class PenaltyOptions:
         None, "bounds", None, "Limits on the coefficients. 0,none keeps them non-negative."
     )
     max_nonzero: int | None = option(
-        None, "count", checks.count, "At most so many coefficients are nonzero."
+        None, "count", checks.count, "At most this many coefficients are nonzero."
     )
 
 

@@ -103,7 +103,7 @@ def solve(
     bounds : (low, high), optional
         Numbers, arrays or None. ``(0, None)`` keeps the coefficients non-negative.
     max_nonzero : int, optional
-        At most so many coefficients are nonzero. This problem is not convex.
+        At most this many coefficients are nonzero. This problem is not convex.
     fit_intercept : bool
     sample_weight : array, optional
     offset : array, optional
@@ -145,7 +145,7 @@ def solve(
     simulated_delay : int, optional
         Run on one thread, with every write landing this many updates late.
     simulated_threads : int, optional
-        Run the scheme of so many threads in seeded lockstep, on one core. The records count
+        Run the scheme of this many threads in seeded lockstep, on one core. The records count
         its updates and its writes to shared cache lines; the times mean nothing.
     n_threads : int, optional
         For each worker. By default all of our cores, or fewer on a small problem. In this
@@ -160,7 +160,7 @@ def solve(
         Hold out this share of the rows instead, and of each class. They are drawn by `seed`,
         or by 0 if there is none, and are the same with any workers.
     early_stopping : int, optional
-        Stop after so many epochs without a better validation score, and return the best.
+        Stop after this many epochs without a better validation score, and return the best.
     log_dir : path or URI, optional
         Where to write TensorBoard logs.
     optimum : float or "auto", optional

@@ -24,7 +24,7 @@ class ClusterOptions:
         The head's ``host:port``, or "auto" for a cluster that this machine is part of. By default
         an initialised Ray is used, or else ``RAY_ADDRESS``, or else a private Ray on this machine.
     min_nodes : int
-        Wait for so many nodes with CPUs before placing workers. They join a while after `ray up`.
+        Wait for this many nodes with CPUs before placing workers. They join a while after `ray up`.
     placement_timeout : float
         Seconds to wait for nodes and free CPUs before giving up.
     max_restarts : int
@@ -35,7 +35,7 @@ class ClusterOptions:
         None, "text", _address, "A running cluster. Without one, workers start a local Ray."
     )
     min_nodes: int = option(
-        1, "count", checks.count, "Wait for so many nodes before placing the workers."
+        1, "count", checks.count, "Wait for this many nodes before placing the workers."
     )
     placement_timeout: float = option(
         60.0, "number", checks.positive, "Seconds to wait for nodes and free cores."

@@ -21,7 +21,7 @@ _PLAIN_FIELDS = "objective", "gap", "converged", "message", "n_samples", "settin
 
 
 def version_needed(fields: Mapping[str, Any]) -> int:
-    """The first version whose readers predict rightly with this model. It is written as that."""
+    """The first version whose readers predict correctly with this model. It is written as that."""
     settings, encoder = fields["settings"], fields["_encoder"]
     return max(
         1 if settings["loss"] in _LOSSES_OF_VERSION_1 else 2,

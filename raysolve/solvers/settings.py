@@ -26,7 +26,9 @@ class Settings:
     tol: float = option(
         1e-6, "number", checks.number, "Stop when the duality gap is this share of the objective."
     )
-    max_epochs: int = option(1000, "count", checks.count, "Stop after so many epochs in any case.")
+    max_epochs: int = option(
+        1000, "count", checks.count, "Stop after this many epochs in any case."
+    )
     seed: int = option(
         0, "count", checks.count_from_zero, "A seeded fit on one thread repeats exactly."
     )
@@ -58,10 +60,13 @@ class Settings:
         None,
         "count",
         checks.count_from_zero,
-        "Land every write so many updates late, on one thread.",
+        "Land every write this many updates late, on one thread.",
     )
     simulated_threads: int | None = option(
-        None, "count", checks.count, "Run so many threads' scheme in lockstep, on one core."
+        None,
+        "count",
+        checks.count,
+        "Run the scheme for this many threads in lockstep, on one core.",
     )
 
     @classmethod

@@ -73,7 +73,7 @@ def test_works_with_no_writable_cache(copied):
 def test_editing_a_helper_refreshes_the_kernels_that_inline_it(copied):
     assert run(EXPONENTIAL, cwd=copied.parent).endswith(" 1.0")
     helper = copied / "jit/elementary.py"
-    helper.write_text(helper.read_text().replace("taylor = 1 + r", "taylor = 2 + r"))
+    helper.write_text(helper.read_text().replace("return (1 + r +", "return (2 + r +"))
     assert run(EXPONENTIAL, cwd=copied.parent).endswith(" 2.0")
 
 

@@ -29,7 +29,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def cli(capfd):
-    """Run a command line in this process. Its words are parted by spaces."""
+    """Run a command line in this process. Its words are separated by spaces."""
 
     def cli(line, *more, status=0):
         outcome = Outcome(run([*line.split(), *more]), *capfd.readouterr())

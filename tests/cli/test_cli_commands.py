@@ -62,7 +62,7 @@ def test_a_regression_predicts_numbers_from_a_table_in_another_dialect(cli, refu
     assert outcome.err.splitlines() == [
         "b.csv: ignored 1 value of features unseen in training (1 in city)",
         "b.csv: filled 1 missing number with the training mean (1 in x)",
-        "warning: b.csv: 1 of 3 rows have a category that was unseen in training, and so counts "
+        "Warning: b.csv: 1 of 3 rows have a category that was unseen in training, and so counts "
         "for nothing, such as 'Bonn' in column 'city'",
     ]
     assert "no probabilities" in refusal("predict a.model a.csv --proba")

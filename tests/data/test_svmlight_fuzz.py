@@ -107,5 +107,5 @@ def test_any_decimal(write, digits, point, exponent):
 
 @quick
 @given(st.lists(st.sampled_from(PIECES), max_size=12))
-def test_any_text_is_read_rightly_or_refused(write, pieces):
+def test_any_text_is_read_correctly_or_refused(write, pieces):
     assert_reads_like_naive(write, "".join(pieces).encode())

@@ -41,7 +41,7 @@ def _identifiers(levels: Sequence[str], n_rows: int) -> str | None:
         return None
     return (
         f"has {len(levels):,} distinct values in {n_rows:,} rows, as an id or a timestamp does, "
-        "and each becomes a feature. Name it in drop, or in categorical if that is meant."
+        "and each becomes a feature. Name it in drop, or in categorical to keep it."
     )
 
 

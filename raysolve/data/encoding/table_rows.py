@@ -130,7 +130,7 @@ class TableRows:
             raise InputError(
                 f"the offset is missing: {self.name} has no column "
                 f"{quoted(self.labelling.offset)}, which held it in training. Name another as "
-                "offset, or give an offset of 0 if none is meant."
+                "offset, or give an offset of 0 for no offset."
             )
 
     def _by_position(self, encoder: Encoder) -> TableEncoder:

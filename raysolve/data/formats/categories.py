@@ -46,7 +46,7 @@ def as_text(values: pa.Array) -> pa.Array:
 
 
 def category_keys(texts: pa.Array) -> pa.Array:
-    """NA and its kin become empty, 1.0 becomes 1, TRUE true, and times take one form."""
+    """Missing values become empty, 1.0 becomes 1, TRUE true, and times take one form."""
     rules: Rules = {
         NOT_AVAILABLE: lambda found: pa.repeat(pa.scalar("", TEXT), len(found)),
         "(?i)true|false": pc.ascii_lower,

@@ -101,7 +101,7 @@ class ElasticNetCV(SparseLeastSquaresCV):
     ----------
     l1_ratio : float or array
     alphas : int or array
-        A count means so many values, spaced geometrically from the smallest that zeroes every
+        A count means that many values, spaced geometrically from the smallest that zeroes every
         coefficient down to `eps` times that.
     eps : float
     cv : int, splitter or list of (train, test), optional

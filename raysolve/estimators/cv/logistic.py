@@ -42,7 +42,7 @@ class LogisticRegressionCV(LogisticModel, CrossValidatedModel):
     Parameters
     ----------
     Cs : int or array
-        A count means so many values, spaced geometrically from 1e-4 to 1e4.
+        A count means that many values, spaced geometrically from 1e-4 to 1e4.
     l1_ratios : array
     penalty : "elasticnet", "l1" or "l2"
         The last two override `l1_ratios`.

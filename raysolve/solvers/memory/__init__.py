@@ -1,1 +1,1 @@
-"""SGD, SAGA, SVRG and their kin: one update, with a rule for its memory in each method's file."""
+"""SGD, SAGA, SVRG and variants: one update, with a rule for its memory in each method's file."""
