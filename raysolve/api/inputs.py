@@ -119,8 +119,7 @@ class ResidentRows:
 
 
 def _threads_for(X: Any, n_threads: int | None) -> Threads:
-    entries = X.nnz if sp.issparse(X) else X.size
-    return Threads(n_threads or default_threads(entries, available_cores()))
+    return Threads(n_threads or default_threads(X.size, available_cores(), not sp.issparse(X)))
 
 
 def with_label_limit(X: Any, y: Any, limit: int) -> Any:

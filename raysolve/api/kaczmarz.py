@@ -146,7 +146,7 @@ def kaczmarz(
 
 
 def _default_threads(A: Any, without_atomics: int) -> int:
-    count = default_threads(A.nnz if sp.issparse(A) else A.size, available_cores())
+    count = default_threads(A.size, available_cores(), not sp.issparse(A))
     return count if count > _ATOMIC_COST * without_atomics else min(count, without_atomics)
 
 

@@ -57,8 +57,8 @@ class ShardWorker:
 
     def attach(self, shard: Shard, use_all_threads: bool, **labels: Array | None) -> int:
         shard = replace(shard, **labels)  # type: ignore[arg-type]
-        cores = self._threads.count
-        count = cores if use_all_threads else default_threads(shard.n_entries, cores)
+        cores, dense = self._threads.count, shard.rows.columns is None
+        count = cores if use_all_threads else default_threads(shard.n_entries, cores, dense)
         threads = self._threads if count == cores else Threads(count)
         self._worker = Worker(shard, threads, self._index)
         return shard.n_rows

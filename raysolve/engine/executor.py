@@ -123,8 +123,10 @@ def _hashed_pairs(firsts: Array, seconds: Array) -> Array:
     return mix_bits(mix_bits(first) ^ second).astype(np.float64)
 
 
-def default_threads(entries: int, cores: int) -> int:
+def default_threads(entries: int, cores: int, dense: bool = False) -> int:
     """A pass's time goes as `entries / threads + threads`, since each has to be woken in turn."""
+    if dense:  # with no index to follow, an entry takes under half as long
+        entries //= 2
     worthwhile = min(2 * entries // _SMALL_PROBLEM, math.isqrt(entries // _WAKING))
     return max(1, min(worthwhile, cores))
 

@@ -121,3 +121,4 @@ def test_what_cannot_be_simulated(arguments, cause):
 def test_the_default_count_stops_growing_with_the_machine():
     counts = [[default_threads(10**power, cores) for cores in (8, 64)] for power in (5, 6, 7, 9)]
     assert counts == [[1, 1], [4, 4], [8, 15], [8, 64]]
+    assert default_threads(10**6, 64, dense=True) == 2
