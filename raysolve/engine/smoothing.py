@@ -104,7 +104,7 @@ class SmoothingEngine:
     def _note(self, params: Array, value: float, bound: float) -> None:
         self._value, self._bound = value, max(self._bound, bound)
         # A gain far within the tolerance is not worth the zeros of the start.
-        if value < self._best[1] * (1 - max(self._task.settings.tol / 1000, 1e-14)):
+        if self._best[1] - value > max(self._task.settings.tol * self._scale / 1000, 1e-14 * value):
             self._best = params, value
 
     @property

@@ -48,7 +48,7 @@ WORDING = [
 DECLARED = {
     "refused settings": [
         ("(use_legacy_attributes=True|singer') is not supported", ANY),
-        ("(power=3(.0)?|link='(log|identity)') is not supported", ANY),
+        ("(power=(3|3.0|4.5)|link='(log|identity)') is not supported", ANY),
         ("y has only one class", "model_pipeline_same_dense_and_sparse"),
     ],
     "absent": [

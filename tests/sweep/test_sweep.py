@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 import raysolve
 from raysolve.errors import ConvergenceWarning
 
-PROBLEMS, QUICK = 3000, [*range(30), *range(WITH_OFFSETS, WITH_OFFSETS + 15)]
+PROBLEMS, QUICK = 3000, [*range(30), *range(WITH_OFFSETS, WITH_OFFSETS + 15), 2708]
 # The fit reaches the optimum, but warns that it cannot prove it.
 UNCERTIFIED = {2136: "more features than rows, powers of years among them, and l2 = 8e-12"}
 LIBRARIES = ThreadpoolController()
