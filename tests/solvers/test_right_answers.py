@@ -280,3 +280,13 @@ def test_an_unconverged_result_saves(tmp_path):
     result.save(tmp_path / "model")
     assert raysolve.load(tmp_path / "model").converged is False
     assert pickle.loads(pickle.dumps(result)).converged is False
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_vanishing_ridge_on_wide_data_is_certified_at_the_least_norm(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(50, 100))
+    y = 10 + X[:, :10] @ rng.uniform(0, 100, 10)
+    result = raysolve.solve(X, y, loss="squared", l2=2e-18, tol=1e-12, max_epochs=10)
+    least_norm = np.linalg.pinv(X - X.mean(axis=0), rcond=1e-10) @ (y - y.mean())
+    np.testing.assert_allclose(result.coef, least_norm, atol=1e-8)

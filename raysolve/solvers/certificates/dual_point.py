@@ -43,7 +43,7 @@ def certify(
 ) -> Certificate:
     """The workers must be at the point. With no matrix, it takes at most so many `products`.
 
-    It may stop short where that lowers the bound by no more than `slack`.
+    It may then stop short where that lowers the bound by no more than `slack`.
     """
     system = _FaceSystem(objective, penalty, point, products)
     if objective.loss.convex:
@@ -76,7 +76,7 @@ class _FaceSystem:
         team, slots = objective.team, objective.stats.n_slots
         rounding = sys.float_info.epsilon * (8 + objective.stats.n_rows**0.5)
         # Under L2, what is left of a gradient costs the bound only its square.
-        ridge = self._penalty.l2_by_slot(slots)
+        ridge = self._penalty.l2_by_slot(slots) * (hessian.matrix is None)
         allowed = np.sqrt(2 * ridge * slack / max(1, int(face.free.sum())))
         team.tell(_DualPoint.start)
         step, gain = self._zeros, 0.0
@@ -87,6 +87,9 @@ class _FaceSystem:
             exhausted = refinement == _REFINEMENTS or hessian.products >= self._products
             if exhausted or (np.abs(residual) <= noise + allowed).all():
                 break
+            if refinement and ((np.abs(residual) <= allowed) | (allowed == 0)).all():
+                # Under a tiny L2 these would take a long step, whose rounding spoils the others.
+                residual = residual * (allowed == 0)
             centred_noise = hessian.taken(noise) + np.abs(hessian.means) * noise[0]
             more = self._solved(residual, centred_noise / 8 + hessian.taken(allowed) / 2)
             if refinement == 0:
