@@ -20,8 +20,6 @@ import raysolve
 from raysolve.errors import ConvergenceWarning
 
 PROBLEMS, QUICK = 3000, [*range(30), *range(WITH_OFFSETS, WITH_OFFSETS + 15), 2708]
-# The fit reaches the optimum, but warns that it cannot prove it.
-UNCERTIFIED = {2136: "more features than rows, powers of years among them, and l2 = 8e-12"}
 LIBRARIES = ThreadpoolController()
 
 
@@ -57,10 +55,7 @@ def report(number, problem, faults):
 
 
 def case(number):
-    marks = [] if number in QUICK else [pytest.mark.sweep]
-    if number in UNCERTIFIED:
-        marks.append(pytest.mark.xfail(reason=UNCERTIFIED[number], strict=True))
-    return pytest.param(number, marks=marks)
+    return pytest.param(number, marks=[] if number in QUICK else [pytest.mark.sweep])
 
 
 @pytest.mark.parametrize("number", [case(number) for number in range(PROBLEMS)])
