@@ -20,6 +20,8 @@ import raysolve
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RAY_PAGES = [ROOT / "docs/clusters.md", ROOT / "docs/tune.md"]
+TUTORIAL = ROOT / "docs/tutorial.md"  # test_tutorial.py follows it
+PLAIN_PAGES = [page for page in PAGES if page not in (*RAY_PAGES, TUTORIAL)]
 
 # What the examples take for granted.
 SETTING = """
@@ -57,9 +59,7 @@ def examples(*pages):
     return "\n".join(block for page in blocks for block in page)
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if examples(p) and p not in RAY_PAGES], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [*filter(examples, PLAIN_PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     exec(SETTING + examples(page), {})
@@ -89,6 +89,12 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_prose_is_wrapped_at_100_columns(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL).splitlines()
+    assert [line for line in prose if len(line) > 100 and not line.startswith(("|", "!["))] == []
 
 
 def test_the_reference_names_everything_public():
