@@ -51,7 +51,8 @@ def table_part(source: Source, frame: Any) -> Part:
 
     source.check_options("arrow", source.name)
     table = to_arrow(frame)
-    return Part(replace(source, frame=None), Layout("arrow"), table.nbytes, table=table)
+    size = table.get_total_buffer_size()  # in Arrow 21, `nbytes` fails on views of strings
+    return Part(replace(source, frame=None), Layout("arrow"), size, table=table)
 
 
 def _whole_files(source: Source) -> Iterator[Part]:
@@ -85,7 +86,7 @@ def _table_slices(whole: Part, count: int) -> Iterator[Part]:
         return
     for start, stop in pairwise(rows * piece // count for piece in range(count + 1)):
         table = whole.table.take(np.arange(start, stop))  # a slice would pickle every row
-        yield replace(whole, table=table, size=table.nbytes, first_row=start)
+        yield replace(whole, table=table, size=table.get_total_buffer_size(), first_row=start)
 
 
 def _byte_ranges(whole: Part, count: int) -> Iterator[Part]:

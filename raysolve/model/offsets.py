@@ -33,6 +33,6 @@ def offset_reader(
     if required and offset is None and not (source and source.offset):
         raise InputError(
             "the offset is missing: the model is fitted with one, so these rows need theirs. "
-            f"{advice}. Give an offset of 0 for no offset."
+            f"{advice}. An offset of 0 says that there is none."
         )
     return encoder

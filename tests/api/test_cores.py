@@ -17,7 +17,7 @@ def test_omp_num_threads_caps_the_cores(monkeypatch, value, limit):
 
 
 def test_a_fit_follows_omp_num_threads_unless_it_is_told(monkeypatch):
-    X = np.random.default_rng(0).normal(size=(50_000, 10))
+    X = np.random.default_rng(0).normal(size=(50_000, 20))
 
     def threads(**given):
         return raysolve.solve(X, X[:, 0], loss="squared", **given).settings["n_threads"]

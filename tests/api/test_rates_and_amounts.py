@@ -18,7 +18,7 @@ def click_log():
     X = rng.integers(2, size=(3000, 5)).astype(float)
     y = 1 * (X @ [1, -1, 0.5, 0, 2] + rng.logistic(size=len(X)) > 3)
     distinct, group, impressions = np.unique(X, axis=0, return_inverse=True, return_counts=True)
-    return (X, y), (distinct, np.bincount(group, y) / impressions), impressions
+    return (X, y), (distinct, np.bincount(group.ravel(), y) / impressions), impressions
 
 
 @pytest.mark.parametrize("penalty", [{}, {"l1": 0.005}, {"l2": 0.0}], ids=str)

@@ -165,3 +165,12 @@ def test_encrypted_parquet_is_called_that(tmp_path, plaintext_footer, name):
         load(source, need_target=False)
     with pytest.raises(InputError, match="is encrypted Parquet"):
         list(data.batches(data.share(source, 2)[0], None))
+
+
+def test_views_of_strings_are_strings(tmp_path):
+    cities = pa.array(["Oslo", "Rome", None] * 1000)
+    table = pa.table({"city": cities.cast(pa.string_view()), "y": [0, 1] * 1500})
+    pq.write_table(table, tmp_path / "t.parquet")
+    expected = load(read(table.set_column(0, "city", cities), target="y")).X
+    for source in (table, tmp_path / "t.parquet"):
+        assert (expected != load(read(source, target="y")).X).sum() == 0

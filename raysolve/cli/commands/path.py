@@ -40,7 +40,7 @@ from raysolve.uris import redacted
 
 _FOLDS = 5
 # A config may have them for `train`.
-_PASSED_OVER = (
+_IGNORED = (
     *("l1", "group_penalty", "max_nonzero", "init"),
     *("early_stopping", "optimum", "checkpoint_dir"),
 )
@@ -57,7 +57,7 @@ _PASSED_OVER = (
     CORES,
     CLUSTER,
     FILES,
-    without=_PASSED_OVER,
+    without=_IGNORED,
 )
 def path(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any) -> None:
     """Choose the penalty's strength on held-out rows or folds, and save that model.
@@ -96,7 +96,7 @@ def path(paths: Inputs, json: Json = False, quiet: Quiet = False, **flags: Any) 
 
 def _checked(options: Options) -> Options:
     """With the defaults of `folds`, `rule` and `l2`, and without what only `train` takes."""
-    settled: dict[str, Any] = dict.fromkeys(_PASSED_OVER)
+    settled: dict[str, Any] = dict.fromkeys(_IGNORED)
     settled["rule"] = checks.choice("rule", options.rule or "best", RULES)
     settled["l2"] = None if options.l2 == "auto" else options.l2
     if not (options.validation or options.validation_fraction):

@@ -131,7 +131,7 @@ class _Parquet:
             sample = next(
                 self._file.iter_batches(_SAMPLED_ROWS, self._groups, varying, False), None
             )
-        return 8 * max(1, width) + (sample.nbytes // len(sample) if sample else 0)
+        return 8 * max(1, width) + (sample.get_total_buffer_size() // len(sample) if sample else 0)
 
     def _arranged(self, table: pa.Table) -> pa.Table:
         for position, field in enumerate(table.schema if self._notes else ()):
