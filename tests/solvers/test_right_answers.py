@@ -290,3 +290,12 @@ def test_a_vanishing_ridge_on_wide_data_is_certified_at_the_least_norm(seed):
     result = raysolve.solve(X, y, loss="squared", l2=2e-18, tol=1e-12, max_epochs=10)
     least_norm = np.linalg.pinv(X - X.mean(axis=0), rcond=1e-10) @ (y - y.mean())
     np.testing.assert_allclose(result.coef, least_norm, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_it_is_certified_too_where_the_hessian_is_too_large_to_form(seed):
+    X = sp.random_array((60, 9000), density=0.05, rng=seed, format="csr")
+    y = 10 + 100 * np.random.default_rng(seed).normal(size=60)
+    result = raysolve.solve(X, y, loss="squared", l2=2e-18, tol=1e-12, solver="newton")
+    assert result.converged
+    np.testing.assert_allclose(result.predict(X), y, atol=1e-6)

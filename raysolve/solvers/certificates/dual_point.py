@@ -75,7 +75,8 @@ class _FaceSystem:
         objective, face, hessian = self._objective, self._face, self._hessian
         team, slots = objective.team, objective.stats.n_slots
         rounding = sys.float_info.epsilon * (8 + objective.stats.n_rows**0.5)
-        # Under L2, what is left of a gradient costs the bound only its square.
+        # Under L2, what is left of a gradient costs the bound only its square. With a matrix
+        # the exact step is cheap, and under a tiny L2 only that one finds the least norm.
         ridge = self._penalty.l2_by_slot(slots) * (hessian.matrix is None)
         allowed = np.sqrt(2 * ridge * slack / max(1, int(face.free.sum())))
         team.tell(_DualPoint.start)
@@ -87,9 +88,6 @@ class _FaceSystem:
             exhausted = refinement == _REFINEMENTS or hessian.products >= self._products
             if exhausted or (np.abs(residual) <= noise + allowed).all():
                 break
-            if refinement and ((np.abs(residual) <= allowed) | (allowed == 0)).all():
-                # Under a tiny L2 these would take a long step, whose rounding spoils the others.
-                residual = residual * (allowed == 0)
             centred_noise = hessian.taken(noise) + np.abs(hessian.means) * noise[0]
             more = self._solved(residual, centred_noise / 8 + hessian.taken(allowed) / 2)
             if refinement == 0:
