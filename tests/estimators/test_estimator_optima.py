@@ -235,9 +235,10 @@ def test_huber(matrix, weights, given):
     assert_array_equal(ours.outliers_, theirs.outliers_)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_huber_with_epsilon_one_is_least_absolute_deviations(weights, seed):
-    y = SIGNAL + 3 + np.random.default_rng(seed).standard_t(2, 120)
+@pytest.mark.parametrize(
+    "y", [REAL, *SIGNAL + 3 + np.random.default_rng(1).standard_t(2, (9, 120))]
+)
+def test_huber_with_epsilon_one_is_least_absolute_deviations(weights, y):
     theirs = linear_model.QuantileRegressor(alpha=0).fit(X, y, weights)
     ours = raysolve.HuberRegressor(epsilon=1, alpha=0).fit(X, y, weights)
     errors = [np.average(np.abs(y - m.predict(X)), weights=weights) for m in (ours, theirs)]
