@@ -9,9 +9,7 @@ finished matrix and `ALLOWANCE`. It needs Linux.
 import argparse
 import multiprocessing
 import resource
-import statistics
 import tempfile
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -21,6 +19,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
+from costs import matrix_bytes, medians, resident_bytes
 from sources import flight_table
 
 from raysolve import DataWarning
@@ -35,12 +34,6 @@ CELLS = {
 }
 
 
-def seconds(function):
-    started = time.perf_counter()
-    function()
-    return time.perf_counter() - started
-
-
 def wide(folder):
     print("| 20 rows of | columns | pandas | raysolve | ratio |\n| --- | --- | --- | --- | --- |")
     path = folder / "wide.csv"
@@ -49,8 +42,7 @@ def wide(folder):
             table = pd.DataFrame(draw(np.random.default_rng(0), (20, width))).add_prefix("c")
             table.assign(y=np.arange(20) % 2).to_csv(path, index=False)
             readers = lambda: pd.read_csv(path), lambda: load(read(path, target="y"))
-            runs = [[seconds(reader) for reader in readers] for _ in range(4)][1:]
-            theirs, ours = map(statistics.median, zip(*runs, strict=True))
+            theirs, ours = medians(*readers, repeats=3)
             print(f"| {kind} | {width:,} | {theirs:.2f} s | {ours:.2f} s | {ours / theirs:.1f}x |")
 
 
@@ -61,13 +53,8 @@ def long_tables():
     yield "decimals", pa.table(list(numbers), ["y", *(f"c{k}" for k in range(1, 50))])
 
 
-def status_bytes(field):
-    return 1024 * int(Path("/proc/self/status").read_text().partition(f"{field}:")[2].split()[0])
-
-
-def matrix_bytes(path):
-    X = load(read(path, target="y")).X
-    return X.data.nbytes + X.indices.nbytes + X.indptr.nbytes if hasattr(X, "nnz") else X.nbytes
+def loaded_bytes(path):
+    return matrix_bytes(load(read(path, target="y")).X)
 
 
 def arrow_bytes(path):
@@ -77,12 +64,12 @@ def arrow_bytes(path):
 def peak_growth(reader, small, path, cap):
     """In resident bytes, from a process that has read a small file."""
     reader(small)
-    before = status_bytes("VmRSS")
+    before = resident_bytes("VmRSS")
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     if cap:
-        resource.setrlimit(resource.RLIMIT_DATA, (status_bytes("VmData") + int(cap),) * 2)
+        resource.setrlimit(resource.RLIMIT_DATA, (resident_bytes("VmData") + int(cap),) * 2)
     reader(path)
-    return status_bytes("VmHWM") - before
+    return resident_bytes("VmHWM") - before
 
 
 def in_new_process(function, *arguments):
@@ -98,9 +85,9 @@ def memory(folder):
             write(table[:1000], small)
             for copies in (1, 10):
                 write(pa.concat_tables([table] * copies), path)
-                matrix = in_new_process(matrix_bytes, path)
+                matrix = in_new_process(loaded_bytes, path)
                 cap = 2 * matrix + ALLOWANCE
-                ours = in_new_process(peak_growth, matrix_bytes, small, path, cap)
+                ours = in_new_process(peak_growth, loaded_bytes, small, path, cap)
                 arrows = in_new_process(peak_growth, arrow_bytes, small, path, None)
                 sizes = path.stat().st_size, matrix, cap, ours, arrows
                 cells = " | ".join(f"{size / 1e6:,.0f} MB" for size in sizes)
